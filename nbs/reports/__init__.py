@@ -1,0 +1,1 @@
+"""Report notebooks shipped with the package, installed as `rmsens.reports`."""
