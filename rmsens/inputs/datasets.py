@@ -43,7 +43,7 @@ def load_nhefs() -> pd.DataFrame:
         to 1982 in kilograms. `Study(load_nhefs(), **NHEFS_MODEL)` is the usual analysis.
     """
     with (resources.files("rmsens.data") / "nhefs.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file)
 
 # %% ../../nbs/inputs/30_datasets.ipynb #21b2b93e
 FISH_MODEL: dict[str, Any] = {
@@ -154,7 +154,7 @@ def load_fish(folder: str | os.PathLike[str] | None = None) -> pd.DataFrame:
     import rdata
 
     survey = rdata.read_rda(_find_fish(folder))["nhanes.fish"]
-    types = dict.fromkeys(FISH_MODEL["covariates"], int)
+    types: dict[str, type] = dict.fromkeys(FISH_MODEL["covariates"], int)
     types |= {"income": float, "fish.level": str, "o.LBXTHG": float}
     fish = survey[list(types)].astype(types)
     return fish.assign(log2_mercury=np.log2(fish["o.LBXTHG"]))
