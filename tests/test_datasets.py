@@ -1,0 +1,142 @@
+"""The example studies, and the fish download against a server on the loopback address."""
+
+import hashlib
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import numpy as np
+import pandas as pd
+import pooch
+import pytest
+import rdata
+from scipy import stats
+
+from rmsens.inputs import datasets
+from rmsens.inputs.datasets import FISH_FILE, FISH_MODEL, DataUnavailableError, load_fish, simulate
+from rmsens.inputs.errors import InputError
+
+WAY_OUT = r".*Get http://127\.0\.0\.1.*RMSENS_DATA"
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        server = self.server
+        server.requests += 1
+        if server.fault == "silent":
+            server.finished.wait()
+            return
+        self.send_response(404 if server.fault == "gone" else 200)
+        self.send_header("Content-Length", str(len(server.body)))
+        self.end_headers()
+        if server.fault == "trickle":
+            while not server.finished.wait(0.1):
+                self.wfile.write(b"x")
+        else:
+            self.wfile.write(server.body[: 20 if server.fault == "cut" else None])
+
+    def log_message(self, *args):
+        pass
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    """Serves two made-up rows in the layout of the fish file, with an empty cache."""
+    made_up = {name: [1.0, 2.0] for name in [*FISH_MODEL["covariates"], "tuna"]}
+    made_up |= {"fish.level": pd.Categorical(["low", "high"]), "o.LBXTHG": [0.5, 8.0]}
+    rdata.write_rda(tmp_path / FISH_FILE, {"nhanes.fish": pd.DataFrame(made_up)})
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.body, server.cache = (tmp_path / FISH_FILE).read_bytes(), tmp_path / "cache"
+        server.requests, server.fault, server.finished = 0, None, threading.Event()
+        monkeypatch.setattr(datasets, "FISH_URL", f"http://127.0.0.1:{server.server_port}/fish")
+        monkeypatch.setattr(datasets, "FISH_SHA256", hashlib.sha256(server.body).hexdigest())
+        monkeypatch.setattr(pooch, "os_cache", lambda name: server.cache)
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.delenv("RMSENS_DATA", raising=False)
+        monkeypatch.delenv("RMSENS_OFFLINE", raising=False)
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.finished.set()
+        server.shutdown()
+
+
+def test_download_happens_once_and_then_works_offline(server, monkeypatch):
+    fish = load_fish()
+    assert list(fish) == [*FISH_MODEL["covariates"], "fish.level", "o.LBXTHG", "log2_mercury"]
+    assert fish.log2_mercury.tolist() == [-1, 3]
+    assert load_fish().equals(fish)
+    monkeypatch.setenv("RMSENS_OFFLINE", "1")
+    assert load_fish().equals(fish)
+    assert server.requests == 1
+
+
+def test_damaged_cache_is_replaced(server):
+    server.cache.mkdir()
+    (server.cache / FISH_FILE).write_bytes(b"damaged")
+    assert len(load_fish()) == 2
+    assert (server.cache / FISH_FILE).read_bytes() == server.body
+
+
+def test_download_with_the_wrong_checksum_is_not_kept(server):
+    server.body += b"x"
+    with pytest.raises(DataUnavailableError, match="wrong checksum" + WAY_OUT):
+        load_fish()
+    assert not list(server.cache.iterdir())
+
+
+@pytest.mark.parametrize("fault", ["gone", "cut"])
+def test_failed_download_says_where_to_get_the_file(server, fault):
+    server.fault = fault
+    with pytest.raises(DataUnavailableError, match="failed" + WAY_OUT):
+        load_fish()
+
+
+@pytest.mark.parametrize("fault", ["silent", "trickle"])
+def test_stalled_download_meets_the_deadline(server, monkeypatch, fault):
+    server.fault = fault
+    monkeypatch.setattr(datasets, "DOWNLOAD_SECONDS", 0.3)
+    with pytest.raises(DataUnavailableError, match=r"took over 0\.3 seconds" + WAY_OUT):
+        load_fish()
+    assert not (server.cache / FISH_FILE).exists()
+
+
+def test_offline_makes_no_request(server, monkeypatch):
+    monkeypatch.setenv("RMSENS_OFFLINE", "1")
+    with pytest.raises(DataUnavailableError, match="RMSENS_OFFLINE" + WAY_OUT):
+        load_fish()
+    assert server.requests == 0
+
+
+def test_named_folder_is_checked_and_is_the_only_place_looked(server, tmp_path, monkeypatch):
+    monkeypatch.setenv("RMSENS_DATA", str(tmp_path / "elsewhere"))
+    assert len(load_fish(tmp_path)) == 2
+    with pytest.raises(DataUnavailableError, match=r"elsewhere.*does not exist"):
+        load_fish()
+    (tmp_path / FISH_FILE).write_bytes(b"another file")
+    with pytest.raises(DataUnavailableError, match="wrong checksum"):
+        load_fish(tmp_path)
+    assert server.requests == 0
+
+
+def test_fish_has_the_published_groups(fish_data):
+    assert fish_data["fish.level"].value_counts().to_dict() == {"low": 873, "high": 234}
+    assert np.isfinite(fish_data.drop(columns="fish.level").to_numpy(float)).all()
+
+
+def test_simulation_follows_the_design():
+    sample = simulate(20_000)
+    scaled = sample.u / np.where(sample.x > 0.7, 100, 1)
+    for uniform in (sample.x, scaled[sample.x > 0.7], scaled[sample.x <= 0.7]):
+        assert stats.kstest(uniform, "uniform").pvalue > 1e-4
+    np.testing.assert_allclose(sample.true_score, 1 / (1 + np.exp(sample.x - sample.u / 10)))
+    np.testing.assert_allclose(sample.y - 2 * sample.x - 3 * sample.u, 5 * sample.z, atol=1e-9)
+
+
+def test_simulation_depends_on_the_seed_alone():
+    assert simulate(50, rng=3).equals(simulate(50, rng=3))
+    assert not simulate(50, rng=3).equals(simulate(50, rng=4))
+
+
+@pytest.mark.parametrize("n", [0, 2.5, 10**12])
+def test_simulation_refuses_a_bad_size(n):
+    with pytest.raises(InputError, match="n must be"):
+        simulate(n)
