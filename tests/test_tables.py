@@ -118,6 +118,8 @@ WRITERS = {
     "sav": pyreadstat.write_sav,
     "zsav": lambda frame, path: pyreadstat.write_sav(frame, path, compress=True),
     "XPT": lambda frame, path: pyreadstat.write_xport(frame, path, file_format_version=5),
+    "v8.xpt": pyreadstat.write_xport,
+    "sas7bdat": pyreadstat.write_sas7bdat,
     "rds": lambda frame, path: rdata.write_rds(path, frame),
     "RData": lambda frame, path: rdata.write_rda(path, {"d": frame, "n": 5}, compression="xz"),
     "parquet": lambda frame, path: frame.to_parquet(path),
@@ -146,6 +148,14 @@ def test_dates_stay_dates(tmp_path, suffix):
         WRITERS[suffix](pd.DataFrame({"y": [1, 2], "seen": days}), path)
     seen = read_table(path).seen
     assert looks_like_dates(seen) and pd.to_datetime(seen).tolist() == days.tolist()
+
+
+def test_transport_file_cut_between_records(tmp_path, read):
+    # Rows of 34 bytes, so that a cut between two 80-byte records falls inside a row.
+    WRITERS["XPT"](pd.concat([CLEAN.drop(columns="drug")] * 10), path := tmp_path / "whole.xpt")
+    assert len(read_table(path)) == 50
+    with pytest.raises(InputError, match="last row is incomplete"):
+        read(path.read_bytes()[:-160], "cut.xpt")
 
 
 def test_workbook_rows_sheets_and_text_cells(tmp_path):

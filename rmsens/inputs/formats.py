@@ -95,6 +95,12 @@ def read_workbook(raw: bytes, sheet: str | int | None, notes: list[str]) -> pd.D
         return grid.set_axis(grid.index + 1 + (page.start or (0, 0))[0])
 
 # %% ../../nbs/inputs/16_formats.ipynb #eeb1cafd
+def _check_transport(raw: bytes, row_bytes: int) -> None:
+    data_bytes = len(raw) - raw.index(b"HEADER RECORD*******OBS") - 80
+    if len(raw) % 80 or raw[len(raw) - data_bytes % row_bytes :].strip(b" \0"):
+        raise EOFError("its last row is incomplete")
+
+# %% ../../nbs/inputs/16_formats.ipynb #4b83f94c
 def read_statistical(raw: bytes, kind: str, encoding: str | None, notes: list[str]) -> pd.DataFrame:
     """The table in a Stata, SPSS or SAS file, with its value labels applied."""
     import pyreadstat
@@ -102,11 +108,11 @@ def read_statistical(raw: bytes, kind: str, encoding: str | None, notes: list[st
     readers = {"Stata": "dta", "SPSS": "sav", "SAS": "sas7bdat", "SAS transport": "xport"}
     read = getattr(pyreadstat, f"read_{readers[kind]}")
     with _reading(kind):
-        if kind == "SAS transport" and len(raw) % 80:
-            raise EOFError("its last record is incomplete")
         options = {"user_missing": True} if kind == "SPSS" else {}
         _, about = read(BytesIO(raw), metadataonly=True, encoding=encoding, **options)
         check_shape(about.number_rows or 0, about.number_columns)
+        if kind == "SAS transport":
+            _check_transport(raw, sum(about.variable_storage_width.values()))
         table, _ = read(BytesIO(raw), encoding=encoding)
     if declared := list(about.missing_ranges):
         notes.append(f"Codes declared missing were read so in {listing(declared, quoted=True)}.")
@@ -114,7 +120,7 @@ def read_statistical(raw: bytes, kind: str, encoding: str | None, notes: list[st
         table[name] = apply_labels(table[name], labels, notes)
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
-# %% ../../nbs/inputs/16_formats.ipynb #ec4151a4
+# %% ../../nbs/inputs/16_formats.ipynb #21d1ee5d
 def _floats(values: Any) -> Any:
     return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
 
@@ -131,7 +137,7 @@ def _r_labelled(values: Any, attributes: Mapping[str, Any]) -> pd.Series:
         column.attrs["labels"] = dict(zip(codes.values.tolist(), names, strict=True))
     return column
 
-# %% ../../nbs/inputs/16_formats.ipynb #21d1ee5d
+# %% ../../nbs/inputs/16_formats.ipynb #46e4686a
 def _r_frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.DataFrame:
     from rdata.conversion import dataframe_constructor
 
@@ -147,7 +153,7 @@ def _r_frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.Da
     table.attrs["labels"] = labels
     return table
 
-# %% ../../nbs/inputs/16_formats.ipynb #46e4686a
+# %% ../../nbs/inputs/16_formats.ipynb #057089fc
 R_CLASSES: dict[str | bytes, Any] = {
     "data.frame": _r_frame,
     "haven_labelled": _r_labelled,
@@ -158,7 +164,7 @@ R_CLASSES: dict[str | bytes, Any] = {
     ),
 }
 
-# %% ../../nbs/inputs/16_formats.ipynb #057089fc
+# %% ../../nbs/inputs/16_formats.ipynb #58ee679b
 def read_r(
     raw: bytes, sheet: str | int | None, encoding: str | None, notes: list[str]
 ) -> pd.DataFrame:
@@ -182,7 +188,7 @@ def read_r(
         table[name] = apply_labels(table[name], labels, notes)
     return table
 
-# %% ../../nbs/inputs/16_formats.ipynb #8fa4c29d
+# %% ../../nbs/inputs/16_formats.ipynb #28e8bd37
 def read_parquet(raw: bytes) -> pd.DataFrame:
     """The table in a Parquet file."""
     from pyarrow import BufferReader, parquet
