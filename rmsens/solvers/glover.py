@@ -105,7 +105,8 @@ def _branch(problem: Problem, seconds: float) -> tuple[float, Vector | None]:
             LinearConstraint(n * equal, n * targets, n * targets),
             _glover_rows(problem, big),
         ],
-        options={"mip_rel_gap": 0, "time_limit": seconds},  # the default gap is 1e-4
+        # The default gap is 1e-4. Presolve saves no time here, and makes HiGHS print to stdout.
+        options={"mip_rel_gap": 0, "time_limit": seconds, "presolve": False},
     )
     if found.x is None:
         return math.inf, None

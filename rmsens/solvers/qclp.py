@@ -63,12 +63,18 @@ def _search(
     problem: Problem, budget: int, exact: bool, seconds: float
 ) -> tuple[float, Vector | None]:
     """The bound that SCIP proves, and its best point if it has found any."""
+    from pyscipopt import SCIP_PARAMSETTING
+
     (model, x), n = _linear_part(problem), len(problem.outcome)
     _share_budget(model, x, problem, budget, exact)
     model.hideOutput()
     model.setParam("limits/time", min(seconds, model.infinity()))
     model.setParam("limits/absgap", 1e-7 * n)
     model.setParam("numerics/feastol", 1e-7)
+    # The linear part is already a tight relaxation, so plain branching is about twice as fast.
+    model.setHeuristics(SCIP_PARAMSETTING.OFF)
+    model.setSeparating(SCIP_PARAMSETTING.FAST)
+    model.setParam("propagating/obbt/freq", -1)
     model.optimize()
     if model.getStatus() == "userinterrupt":  # SCIP catches Ctrl-C, and would carry on
         raise KeyboardInterrupt
