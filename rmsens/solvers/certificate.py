@@ -112,7 +112,7 @@ def best_mean(arm: Arm, mean: float, weights: Vector, freed: Vector) -> tuple[fl
         for i in range(len(weights)):
             weights[i], freed[i] = 0.0, arm.low[i] > 0
             best = i if arm.residual[i] > arm.residual[best] else best
-        weights[best] = 1.0
+        weights[best] = 0.5 / arm.counts[best]  # any scale would do; this one never meets a cap
         return arm.residual[best], 0.0
     threshold = 0.0
     for step in range(1000):

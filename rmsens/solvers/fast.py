@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['spread_and_width', 'descend', 'move', 'weigh_moves', 'Settled', 'settle', 'add_weight', 'small_program', 'make_moves',
-           'solve_certified', 'solve_unconstrained', 'solve_fast']
+           'solve_certified', 'solve_fast']
 
 # %% ../../nbs/solvers/04_fast.ipynb #25bf60c1
 from typing import NamedTuple
@@ -215,32 +215,12 @@ def solve_certified(problem: Problem, guess: Vector | None, cutoff: float) -> So
     return solution
 
 # %% ../../nbs/solvers/04_fast.ipynb #1d8e4c30
-def solve_unconstrained(problem: Problem, guess: Vector | None, cutoff: float) -> Solution:
-    """`solve_certified`, for a problem where an arm's weights can all fall to 0."""
-    arms = split_arms(problem, np.zeros(problem.balanced.shape[1]))
-    loose = [is_unconstrained(arm) for arm in arms]
-    units = np.repeat(loose, [len(arm.residual) for arm in arms])
-    plain = problem._replace(
-        low=np.where(units, 0.0, problem.low),
-        up=np.where(units, 1.0, problem.up),
-        budget_treated=0 if loose[0] else problem.budget_treated,
-        budget_control=0 if loose[1] else problem.budget_control,
-    )
-    found = solve_certified(plain, guess, cutoff)
-    weights = np.where(units, found.weights / max(found.weights[units].sum(), 1), found.weights)
-    freed = np.where(units, np.where(problem.low > 0, 1.0, weights * (problem.up < 1)), found.freed)
-    gap = certify(problem, ceiling(problem, found.multiplier, (0.0, 0.0)), weights, freed)
-    return Solution(found.value, weights, freed, found.multiplier, gap)
-
-# %% ../../nbs/solvers/04_fast.ipynb #5935f40f
 def solve_fast(problem: Problem, guess: Vector | None = None, cutoff: float = -np.inf) -> Solution:
     """The maximum of the relaxed problem, from a `guess` at the multiplier if there is one.
 
     Once the maximum is proved to be at most `cutoff`, an unfinished solution is returned.
     """
-    treated, control = split_arms(problem, np.zeros(problem.balanced.shape[1]))
-    loose = is_unconstrained(treated) or is_unconstrained(control)
-    solution = (solve_unconstrained if loose else solve_certified)(problem, guess, cutoff)
+    solution = solve_certified(problem, guess, cutoff)
     if solution.gap <= TOLERANCE:
         return solution
     return solution._replace(finished=False) if solution.value <= cutoff else solve_lp(problem)

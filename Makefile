@@ -1,0 +1,52 @@
+# Every target sets up what it needs in .venv. Set PYTHON to choose the interpreter (3.11 or later).
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+OUT ?= out
+export PATH := $(abspath $(BIN)):$(PATH)
+
+.PHONY: run test lint check-export export bench docs lab
+
+run: $(VENV)/.installed-run
+	$(BIN)/rmsens analyze --example nhefs --seed 0 --out $(OUT)/nhefs
+	$(BIN)/rmsens reproduce --out $(OUT)/reproduction
+
+test: lint check-export
+	$(BIN)/pytest --numprocesses auto --dist worksteal
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Export a copy, so that a check never rewrites the tree, and a module with no notebook shows up.
+check-export: $(VENV)/.installed-dev
+	@copy=$$(mktemp -d) && trap 'rm -rf "$$copy"' EXIT && mkdir "$$copy/rmsens" \
+	&& cp -R nbs pyproject.toml settings.ini "$$copy" && (cd "$$copy" && nbdev-export) \
+	&& diff -r -x __pycache__ -x py.typed rmsens "$$copy/rmsens" \
+	|| { echo "rmsens/ is not what the notebooks export. Run: make export"; exit 1; }
+
+export: $(VENV)/.installed-dev
+	$(BIN)/nbdev-export
+
+bench: $(VENV)/.installed-dev
+	$(BIN)/python benchmarks/run.py
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/sphinx-build -W --keep-going -c docs . site
+
+lab: $(VENV)/.installed-dev
+	$(BIN)/jupyter lab nbs/index.ipynb
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rmsens needs Python 3.11 or later. Try: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed-run: settings.ini setup.py pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.installed-dev: settings.ini setup.py pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[cluster,lab,docs,dev]"
+	@touch $@ $(VENV)/.installed-run
