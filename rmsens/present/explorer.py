@@ -62,7 +62,14 @@ def _plot_effect(view: View, reach: tuple[float, float], ax: Axes) -> None:
     rows = np.array([(interval.lower, interval.upper), (found.lower, found.upper)])
     for row, (ends, style) in enumerate(zip(rows, ("dashed", "solid"), strict=True)):
         shown = ends.clip(left, right)
-        ax.hlines(row, shown[0], shown[1], BLUE, style, linewidth=1.2 + 1.8 * row)
+        ax.plot(
+            shown,
+            [row, row],
+            color=BLUE,
+            linestyle=style,
+            linewidth=1.2 + 1.8 * row,
+            solid_capstyle="butt",
+        )
         for end, marker in zip(shown, np.where(np.isinf(ends), ["<", ">"], "|"), strict=True):
             ax.plot(end, row, marker, color=BLUE, markersize=8, clip_on=False)
     ax.plot(study.estimate, 1, "o", color="black", markersize=4)
@@ -75,10 +82,12 @@ def _plot_effect(view: View, reach: tuple[float, float], ax: Axes) -> None:
 def picture(view: View, reach: tuple[float, float]) -> bytes:
     """The view as a PNG image, with an effect axis that covers `reach`."""
     figure, image = Figure(figsize=(8, 4.4), layout="constrained"), io.BytesIO()
-    top, bottom = figure.subfigures(2, height_ratios=[1, 2.4])
-    _plot_effect(view, reach, new_axes(top.subplots()))
-    for side, ax in zip(("lower", "upper"), bottom.subplots(1, 2, sharey=True), strict=True):
-        view.bounds.plot(ax, side=side).yaxis.label.set(fontsize="small", visible=side == "lower")
+    axes = figure.subplot_mosaic([["effect", "effect"], ["lower", "upper"]], height_ratios=[1, 3.2])
+    _plot_effect(view, reach, new_axes(axes["effect"]))
+    axes["upper"].sharey(axes["lower"])
+    for side in ("lower", "upper"):
+        view.bounds.plot(axes[side], side=side).set_ylabel("")
+    axes["lower"].set_ylabel("Weight\n(treated above, controls below)")
     figure.savefig(image, format="png", dpi=90)
     return image.getvalue()
 
