@@ -33,11 +33,14 @@ export: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py
 
+# Build from nothing each time, since Sphinx does not repeat its warnings about an unchanged page.
 docs: $(VENV)/.installed-dev
-	$(BIN)/sphinx-build -W --keep-going -c docs . site
+	@work=$$(mktemp -d) && trap 'rm -rf "$$work"' EXIT \
+	&& $(BIN)/sphinx-build -q -W --keep-going -c docs -d "$$work/doctrees" . "$$work/site" \
+	&& rm -rf site && mv "$$work/site" site && echo "Open site/index.html"
 
 lab: $(VENV)/.installed-dev
-	$(BIN)/jupyter lab nbs/index.ipynb
+	$(BIN)/jupyter lab --ServerApp.root_dir=. nbs/index.ipynb
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rmsens needs Python 3.11 or later. Try: make PYTHON=python3.11")'

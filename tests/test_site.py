@@ -1,0 +1,118 @@
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from checkout import ROOT, copy_tracked, run
+from playwright.sync_api import expect
+
+import rmsens
+from rmsens.inputs.records import Record
+
+# The real target, with the tools of the environment that is running the tests.
+MAKE_DOCS = [
+    "make",
+    "docs",
+    f"BIN={Path(sys.executable).parent}",
+    "--assume-old=.venv/.installed-dev",
+]
+
+
+def test_broken_links_fail_the_build(tmp_path):
+    (tmp_path / "docs").mkdir()
+    (tmp_path / "nbs").mkdir()
+    for name in ["Makefile", "docs/conf.py", "docs/site.css"]:
+        shutil.copy(ROOT / name, tmp_path / name)
+    links = "[a](nbs/index.ipynb#tour) [b](docs/lost.md) [c](nbs/index.ipynb#gone) ![d](absent.png)"
+    (tmp_path / "README.md").write_text(f"# Home\n\n{links}\n")
+    cell = nbformat.v4.new_markdown_cell("# Tour\n\n[e](../README.md) [f](missing.ipynb)")
+    nbformat.write(nbformat.v4.new_notebook(cells=[cell]), tmp_path / "nbs/index.ipynb")
+
+    done = subprocess.run(MAKE_DOCS, cwd=tmp_path, capture_output=True, text=True, timeout=600)
+    complaints = [line for line in done.stderr.splitlines() if "WARNING" in line]
+    broken = ["lost", "gone", "absent", "missing"]
+    assert done.returncode != 0
+    assert len(complaints) == len(broken), done.stderr
+    assert all(any(name in line for line in complaints) for name in broken)
+    assert not (tmp_path / "site").exists()
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    copy = copy_tracked(tmp_path_factory.mktemp("checkout"))
+    run(*MAKE_DOCS, cwd=copy)
+    return copy / "site"
+
+
+def check_pages(site):
+    """Every page and notebook is there but the reports, and none loads anything from outside."""
+    top = site.parent
+    for source in [*top.glob("docs/*.md"), *top.glob("nbs/**/*.ipynb")]:
+        built = site / source.relative_to(top).with_suffix(".html")
+        assert built.exists() == (source.parent.name != "reports"), source
+    for built in site.rglob("*.html"):
+        text = built.read_text(encoding="utf-8")
+        assert not re.search(r'<(script|link|img)\b[^>]*(src|href)="(https?:)?//', text), built
+        assert not re.search(r'class="c1">#\|', text), built
+
+
+def check_reference(site):
+    for name in rmsens.__all__:  # loads every result class
+        getattr(rmsens, name)
+    text = (site / "docs/api.html").read_text(encoding="utf-8")
+    documented = set(re.findall(r'id="rmsens\.(?:[\w.]+\.)?(\w+)"', text))
+    results = {
+        one.__name__ for one in Record.__subclasses__() if one.__module__.startswith("rmsens.")
+    }
+    assert "Interval" in results
+    assert {*rmsens.__all__, *results} <= documented
+    assert "<strong>lower, upper</strong>" in text
+
+
+def check_mathematics(page, site):
+    for name in ["docs/notation", "nbs/solvers/01_linear"]:
+        page.goto((site / f"{name}.html").as_uri())
+        page.evaluate("MathJax.startup.promise")
+        formulas = page.locator("article .math").count()
+        assert page.locator("article .math > mjx-container > svg").count() == formulas > 10
+        assert not page.locator("[data-mjx-error], mjx-container [fill=red]").count()
+        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def check_solutions(page, site):
+    page.goto((site / "nbs/method/00_identification.html").as_uri())
+    solution = page.locator(".tag_hide-cell").first
+    expect(solution.locator(".cell_input")).to_be_hidden()
+    solution.get_by_text("Show the solution").click()
+    expect(solution.locator(".cell_input")).to_be_visible()
+
+
+def check_search(page, site):
+    page.goto((site / "index.html").as_uri())
+    page.locator("label.nav-overlay-icon").click()
+    page.get_by_placeholder("Search").fill("clustered")
+    page.keyboard.press("Enter")
+    page.locator("ul.search").get_by_text("A guide for analysts").first.click()
+    page.locator("article").get_by_role("link", name="The tour").first.click()
+    expect(page.locator("article h1")).to_contain_text("A tour in ten minutes")
+
+
+def test_the_site_works_offline_on_a_phone(site, browser):
+    """One test, so that parallel workers do not each build the site."""
+    page, faults = browser.new_page(viewport={"width": 390, "height": 800}), []
+
+    def refuse(route):
+        faults.append(route.request.url)
+        route.abort()
+
+    page.route(lambda url: not url.startswith("file:"), refuse)
+    page.on("pageerror", lambda error: faults.append(error.message))
+    check_pages(site)
+    check_reference(site)
+    check_mathematics(page, site)
+    check_solutions(page, site)
+    check_search(page, site)
+    assert not faults
