@@ -39,10 +39,12 @@ from .staging import staged
 
 # %% ../../nbs/present/20_analysis.ipynb #0a412878
 def _finding(study: Study, interval: Interval | None) -> str:
-    yes, no = study.design.labels
+    yes, no = (f"{study.treatment} = {label}" for label in study.design.labels)
+    dropped = f", after dropping incomplete rows ({study.n_dropped:,})" * (study.n_dropped > 0)
+    adjusted = "Adjusted for the covariates" if study.design.covariates else "Unadjusted"
     opening = (
-        f"Comparing {study.n_treated:,} treated units ({study.treatment} = {yes}) with "
-        f"{study.n_control:,} controls ({no}), and assuming no hidden confounding, the estimated "
+        f"We compared {study.n_treated:,} treated units ({yes}) with {study.n_control:,} controls "
+        f"({no}){dropped}. {adjusted}, and assuming no hidden confounding, the estimated "
         f"{study.effect} is {number(study.estimate)}"
     )
     if interval is None:
@@ -70,8 +72,9 @@ def _robustness(analysis: "Analysis") -> str:
             "for hidden confounding only widens the interval."
         )
     level = percent(analysis.settings["confidence_level"])
-    claims = analysis.curve.sentence
-    return f"Hidden confounding is the other explanation. With {level} confidence: {claims[0].lower()}{claims[1:]}"
+    premise = f"If {analysis.curve.inquiry.premise}, "
+    claims = analysis.curve.sentence.removeprefix(premise).replace(f". {premise}", ", and ")
+    return f"{premise}then with {level} confidence {claims}"
 
 # %% ../../nbs/present/20_analysis.ipynb #5ef69664
 def contour_axes(curve: RobustnessCurve, size: int) -> tuple[list[float], list[float]]:

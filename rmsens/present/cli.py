@@ -230,7 +230,6 @@ def analyze(
     """
     with _manners():
         from rmsens.inference.parallel import on_cluster
-        from rmsens.inputs.arrays import as_seed
 
         lams = split_numbers(lam, "--lam")
         deltas = None if delta is None else split_numbers(delta, "--delta")
@@ -247,9 +246,6 @@ def analyze(
             missing=missing,
             estimand=estimand,
         )
-        if seed is None and resamples > 0:
-            seed = as_seed(None)
-            typer.echo(f"To repeat this run, add --seed {seed}", err=True)
         with on_cluster(scheduler):
             analysis = rmsens.analyze(
                 study,
@@ -268,6 +264,8 @@ def analyze(
                 progress=progress,
                 out=out,
             )
+        if (drawn := analysis.settings["seed"]) != seed:
+            typer.echo(f"To repeat this run, add --seed {drawn}", err=True)
         typer.echo(analysis.to_json() if as_json else repr(analysis))
         if analysis.report:
             typer.echo(f"\nThe report is at {analysis.report}", err=as_json)

@@ -102,15 +102,16 @@ def _place(folder: str, name: str) -> Path:
     return Path(folder, name)
 
 
-def save_table(frame: pd.DataFrame, name: str) -> Table:
-    """Write `tables/NAME.csv` and `tables/NAME.tex`, and return the table for display."""
+def save_table(frame: pd.DataFrame, name: str, *, latex: bool = True) -> Table:
+    """Write `tables/NAME.csv` and, if `latex`, `tables/NAME.tex`. Return the table for display."""
     safe = _flat(frame).astype(object).map(spreadsheet_text).rename(columns=spreadsheet_text)
     # Without the byte-order mark, Excel reads UTF-8 as the local code page.
     safe.to_csv(
         _place("tables", f"{name}.csv"), index=False, encoding="utf-8-sig", lineterminator="\r\n"
     )
     table = Table(frame)
-    _place("tables", f"{name}.tex").write_text(table.to_latex(), encoding="utf-8")
+    if latex:
+        _place("tables", f"{name}.tex").write_text(table.to_latex(), encoding="utf-8")
     return table
 
 # %% ../../nbs/present/10_outputs.ipynb #df34ee8d

@@ -94,6 +94,8 @@ thead th { border-bottom: 2px solid #1c2127; vertical-align: bottom; }
 pre { padding: .7rem; background: #f6f7f8; font-size: .8rem; line-height: 1.4; }
 code { font-size: .9em; }
 summary { width: fit-content; color: #5c6670; font-size: .8rem; cursor: pointer; }
+td[style$="right"] { white-space: nowrap; }
+@media (max-width: 30rem) { table { font-size: .75rem; } th, td { padding: .25rem .35rem; } }
 @media print { details { display: none; } figure, tr { break-inside: avoid; } }
 """
 

@@ -8,6 +8,7 @@ __all__ = ['report_parameters', 'check_parameters', 'run_report']
 # %% ../../nbs/present/13_runner.ipynb #dd31a351
 import difflib
 import json
+import logging
 import os
 import sys
 import tempfile
@@ -125,15 +126,24 @@ def _tidy(notebook: Any) -> None:
                     cell.outputs.remove(output)
 
 # %% ../../nbs/present/13_runner.ipynb #b7b19714
+def _worth_logging(record: logging.LogRecord) -> bool:
+    """A kernel that died was either killed by us, or is reported by an exception."""
+    return not record.getMessage().startswith("Kernel died")
+
+
 def _execute(notebook: Any, parameters: dict[str, Any], folder: Path, bar: Any) -> Any:
     import papermill
     from nbformat.v4 import new_code_cell
 
     notebook.cells.insert(0, new_code_cell(_preamble()))
     options = {"kernel_name": "python3", "language": "python", "record_timing": False}
+    logging.getLogger("papermill").addFilter(_worth_logging)
     try:
-        with ThreadPoolExecutor(1) as thread, _kernel(folder) as manager:
-            run = papermill.execute_notebook
+        with ExitStack() as channels, ThreadPoolExecutor(1) as thread, _kernel(folder) as manager:
+            # papermill opens a client, but closes it only if it also started the kernel.
+            client = manager.client()
+            channels.callback(client.stop_channels)
+            manager.client, run = lambda: client, papermill.execute_notebook
             executed = thread.submit(
                 run, notebook, None, parameters, km=manager, progress_bar=bar, **options
             ).result()

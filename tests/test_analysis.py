@@ -1,0 +1,230 @@
+"""The whole analysis, and the report that it leaves."""
+
+import json
+import re
+import shutil
+
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+from nbformat import v4
+
+import rmsens
+from rmsens.present import runner
+from rmsens.present.staging import staged
+
+OUTCOME = "<img src=x onerror=alert(1)> $a^$"
+TREATMENT = "__import__('os').mkdir('ran') \"{z}\""
+COVARIATES = ["=1+1", r"50% R&D_\input{x}", "**größe** | [a](b), $\\nope$"]
+LABEL = "</td><script>alert(2)</script>"
+QUICK = {"lam": [1, 2], "n_resamples": 200, "rng": 0, "n_jobs": 1, "progress": False}
+
+
+def make_data(effect=1.5, n=150):
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(size=(n, 2)), rng.random(n) < 0.5
+    y = effect * z + x[:, 0] + rng.normal(size=n)
+    return pd.DataFrame({"y": y, "z": z, "a": x[:, 0], "b": x[:, 1]})
+
+
+def make_study(effect=1.5, covariates=("a", "b"), **options):
+    return rmsens.Study(make_data(effect), "y", "z", covariates, **options)
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=lambda token: pytest.fail(f"{token} is not JSON"))
+
+
+def names(folder):
+    return {path.stem for path in folder.iterdir()}
+
+
+@pytest.fixture(scope="module")
+def hostile(tmp_path_factory):
+    """A report on a study in which every name and label looks like code."""
+    data = make_data().set_axis([OUTCOME, TREATMENT, *COVARIATES[:2]], axis=1)
+    data[TREATMENT] = np.where(data[TREATMENT], LABEL, "@rest")
+    data[COVARIATES[2]] = np.resize(["$x", "<b>"], len(data))
+    data["unused"] = "confidential"
+    data.index = pd.Index([f"=A{i}" for i in range(len(data))], name="outcome")
+    study = rmsens.Study(data, OUTCOME, TREATMENT, COVARIATES, treated=LABEL)
+    out = tmp_path_factory.mktemp("report") / "a {folder}"
+    return rmsens.analyze(study, delta=[0, 0.05], out=out, **QUICK), out
+
+
+def test_each_part_equals_the_separate_call():
+    study, shared = make_study(), {"n_resamples": 200, "rng": 3, "confidence_level": 0.9}
+    shared |= {"scope": "population", "narrow": True, "alternative": "greater"}
+    analysis = rmsens.analyze(study, lam=2, delta=0.02, zeta=0.02, null=0.5, **shared)
+    grid = rmsens.sensitivity_grid(study, 2, 0.02, zeta=0.02, **shared)
+    benchmarks = rmsens.covariate_benchmarks(study, null=0.5, **shared)
+    pd.testing.assert_frame_equal(analysis.grid.table, grid.table)
+    pd.testing.assert_frame_equal(analysis.curve.table, benchmarks.curve.table)
+    pd.testing.assert_frame_equal(analysis.benchmarks.verdicts, benchmarks.verdicts)
+    assert "If the effect were at most 0.5, then with 90% confidence" in analysis.sentence
+    assert strict_json(analysis.to_json())["grid"][0]["ci_upper"] == "Infinity"
+
+
+def test_a_drawn_seed_is_stored_and_repeats_the_run():
+    study, options = make_study(), {"lam": 2, "delta": 0, "n_resamples": 100}
+    first = rmsens.analyze(study, **options)
+    assert str(first.settings["seed"]) in repr(first)
+    assert rmsens.analyze(study, rng=first.settings["seed"], **options).to_json() == first.to_json()
+
+
+def test_a_negative_effect_mirrors_a_positive_one():
+    data = make_data().assign(minus=lambda frame: -frame.y)
+    up, down = (
+        rmsens.analyze(rmsens.Study(data, y, "z", ["a"]), delta=0, **QUICK) for y in ("y", "minus")
+    )
+    assert up.paragraphs[1:] == down.paragraphs[1:]
+    assert (up.worst_case()[1], down.worst_case()[1]) == ("lower", "upper")
+
+
+def test_a_warning_is_given_once_and_kept():
+    with pytest.warns(rmsens.RmsensWarning, match="too few") as caught:
+        analysis = rmsens.analyze(make_study(), lam=1, delta=0, n_resamples=20, rng=0)
+    assert len(caught) == 1 and str(caught[0].message) in analysis.to_dict()["notes"]
+
+
+def test_the_folder_holds_what_the_docs_say(hostile):
+    analysis, out = hostile
+    assert analysis.report == out / "analysis.html"
+    top = {"analysis.html", "analysis.ipynb", "analysis.json", "data.parquet", "figures", "tables"}
+    assert {path.name for path in out.iterdir()} == top | {".rmsens-files.json"}
+    shared = {"grid", "contour", "curve", "benchmarks", "worst_case", "balance", "overlap", "sizes"}
+    assert names(out / "figures") == shared
+    assert names(out / "tables") == shared | {"benchmark_curves", "settings"}
+    assert strict_json((out / "analysis.json").read_text()) == analysis.to_dict()
+    saved = pd.read_csv(out / "tables/grid.csv")
+    pd.testing.assert_frame_equal(saved, analysis.grid.table, rtol=1e-13)
+    assert "unused" not in pd.read_parquet(out / "data.parquet")
+    assert str(out.parent) not in (out / "analysis.ipynb").read_text(encoding="utf-8")
+
+
+def test_names_stay_text_in_spreadsheets_and_latex(hostile):
+    tables = hostile[1] / "tables"
+    for path in tables.glob("*.csv"):
+        for cell in pd.read_csv(path, header=None, dtype=str).fillna("").to_numpy().ravel():
+            assert not re.match(r"[=@+]|-\D", cell), path.name
+    assert pd.read_csv(tables / "worst_case.csv").iloc[7, 0] == "'=A7"
+    latex = (tables / "benchmarks.tex").read_text(encoding="utf-8")
+    assert r"50\% R\&D\_\textbackslash{}input\{x\}" in latex and r"\nope" not in latex
+
+
+@pytest.mark.parametrize("width", [1280, 375])
+def test_the_page_reads_offline(hostile, browser, width):
+    analysis, _ = hostile
+    page, requests = browser.new_page(viewport={"width": width, "height": 800}, offline=True), []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(analysis.report.as_uri())
+    assert [url for url in requests if not url.startswith("data:")] == [page.url]
+    assert page.locator("h1 + .headline p").all_inner_texts() == analysis.paragraphs
+    text = page.inner_text("main")
+    assert all(name in text for name in [OUTCOME, TREATMENT, LABEL, *COVARIATES])
+    assert "import rmsens" not in text and "import rmsens" in page.text_content("main")
+    assert r"\Lambda" not in text and page.locator("mfrac").first.bounding_box()["height"] > 20
+    assert page.locator("script, .warning").count() == 0
+    assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 8
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def test_the_notebook_runs_again_from_a_copy_of_its_folder(hostile, tmp_path):
+    analysis, out = hostile
+    for name in ("analysis.ipynb", "data.parquet"):
+        shutil.copy(out / name, tmp_path)
+    runner._execute(nbformat.read(tmp_path / "analysis.ipynb", 4), {}, tmp_path, False)
+    assert strict_json((tmp_path / "analysis.json").read_text()) == analysis.to_dict()
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_smaller_report_leaves_nothing_stale(hostile, tmp_path):
+    out = shutil.copytree(hostile[1], tmp_path / "out")
+    (out / "figures/mine.png").write_text("mine")
+    analysis = rmsens.analyze(make_study(covariates=[]), lam=[1, np.inf], n_resamples=0, out=out)
+    assert names(out / "figures") == {"grid", "worst_case", "overlap", "sizes", "mine"}
+    assert "none were made" in analysis.report.read_text(encoding="utf-8")
+    stored = strict_json((out / "analysis.json").read_text())
+    assert stored["curve"] is stored["grid"][0]["ci_lower"] is stored["settings"]["seed"] is None
+    assert stored["settings"]["lam"] == [1, "Infinity"]
+
+
+def test_a_one_sided_report_on_the_treated(tmp_path):
+    study = make_study(estimand="att")
+    analysis = rmsens.analyze(study, alternative="greater", out=tmp_path, **QUICK)
+    page = analysis.report.read_text(encoding="utf-8")
+    assert "one-sided 95% confidence interval: at least" in page and "no second axis" in page
+    assert analysis.curve.table["quantile"].tolist() == [1]
+
+
+def test_a_report_with_infinite_limits_claims_nothing(tmp_path):
+    rare = make_data().assign(z=lambda frame: frame.index < 2)
+    with pytest.warns(rmsens.RmsensWarning, match="count as infinite"):
+        analysis = rmsens.analyze(rmsens.Study(rare, "y", "z"), delta=0, out=tmp_path, **QUICK)
+    page = analysis.report.read_text(encoding="utf-8")
+    assert analysis.significant is False and "curve" not in names(tmp_path / "tables")
+    assert "too many bootstrap draws failed" in page and "no significant finding" in page
+
+
+def test_an_index_of_mixed_types_is_stored_as_text(tmp_path):
+    from rmsens.present.archive import save_study
+
+    data = make_data().rename(index={0: "first"})
+    save_study(rmsens.Study(data, "y", "z"), tmp_path / "data.parquet")
+    assert pd.read_parquet(tmp_path / "data.parquet").index[:2].tolist() == ["first", "1"]
+
+
+def test_a_failed_run_leaves_no_folder(tmp_path):
+    with pytest.raises(rmsens.InputError, match="lam must be at least 1"):
+        rmsens.analyze(make_study(), lam=0.5, out=tmp_path / "new" / "report")
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_edited_list_of_files_cannot_reach_outside_the_folder(tmp_path):
+    out, outside = tmp_path / "out", tmp_path / "thesis.txt"
+    outside.write_text("same")
+    with staged(out) as scratch:
+        (scratch / "a.txt").write_text("same")
+    checksum = json.loads((out / ".rmsens-files.json").read_text())["a.txt"]
+    listed = dict.fromkeys(["../thesis.txt", str(outside)], checksum)
+    (out / ".rmsens-files.json").write_text(json.dumps(listed))
+    with staged(out):
+        pass
+    assert outside.read_text() == "same"
+
+
+def test_report_parameters_are_checked_before_any_work(tmp_path):
+    assert runner.report_parameters("analysis")["n_resamples"] == 1000
+    with pytest.raises(rmsens.InputError, match='Did you mean "n_resamples"'):
+        runner.run_report("analysis", {"resamples": 5}, tmp_path)
+    with pytest.raises(rmsens.InputError, match="report must be one of"):
+        runner.run_report("../api", {}, tmp_path)
+
+
+def test_the_default_report_is_nhefs_whatever_kernel_is_registered(nhefs, tmp_path, monkeypatch):
+    spec = tmp_path / "kernels" / "python3" / "kernel.json"
+    spec.parent.mkdir(parents=True)
+    spec.write_text(json.dumps({"argv": ["no-such-python"], "display_name": "broken"}))
+    monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
+    runner.run_report("analysis", {"n_resamples": 0}, tmp_path / "out")
+    stored = strict_json((tmp_path / "out/analysis.json").read_text())
+    assert stored["estimate"] == pytest.approx(nhefs.estimate)
+
+
+def test_work_in_the_kernel_goes_to_the_callers_cluster(tmp_path):
+    from distributed import LocalCluster
+
+    from rmsens.inference.parallel import on_cluster
+
+    code = (
+        "from distributed import get_worker\n"
+        "from rmsens.inference.parallel import run_tasks\n"
+        "print(*set(run_tasks(lambda *_: get_worker().address, 0, [1, 2])))"
+    )
+    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", protocol="tcp", processes=False, **options) as cluster:
+        with on_cluster(cluster.scheduler_address):
+            notebook = v4.new_notebook(cells=[v4.new_code_cell(code)])
+            executed = runner._execute(notebook, {}, tmp_path, False)
+        assert executed.cells[0].outputs[0].text.split() == list(cluster.scheduler.workers)

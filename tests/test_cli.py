@@ -1,0 +1,217 @@
+"""The command line, as a user meets it."""
+
+import json
+import re
+import shlex
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+from typer.main import get_command
+from typer.testing import CliRunner
+
+import rmsens
+from rmsens.present.cli import app
+
+RMSENS = [sys.executable, "-c", "from rmsens.present.cli import main; main()"]
+STUDY = "analyze study.csv --outcome y --treatment z --covariates age,site"
+
+
+def run(line):
+    return CliRunner().invoke(app, shlex.split(line))
+
+
+def answer(line):
+    done = run(f"{line} --json")
+    assert done.exit_code == 0, done.output
+    return json.loads(done.stdout)
+
+
+@pytest.fixture(autouse=True)
+def data(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng, n = np.random.default_rng(0), 120
+    z = rng.integers(2, size=n)
+    columns = {"y": (z + rng.normal(size=n)).round(3), "z": z, "arm": z + 1}
+    columns |= {"age": rng.integers(20, 70, n), "site": rng.integers(3, size=n)}
+    columns |= {"größe, cm": rng.normal(170, 9, n).round(1), "gaps": [None, *range(n - 1)]}
+    frame = pd.DataFrame(columns)
+    frame.to_csv("study.csv", index=False)
+    return frame
+
+
+def test_help_does_not_load_the_numerical_libraries():
+    for words in (["--help"], ["analyze", "--help"], ["--version"]):
+        command = [sys.executable, "-X", "importtime", *RMSENS[1:], *words]
+        done = subprocess.run(command, capture_output=True, text=True, check=True)
+        loaded = set(re.findall(r"\| +(\w+)", done.stderr))
+        assert "typer" in loaded and not loaded & {"numpy", "pandas", "scipy", "numba"}
+    assert done.stdout == f"rmsens {rmsens.__version__}\n"
+
+
+def test_every_flag_is_documented():
+    manual = (Path(__file__).parents[1] / "docs/cli.md").read_text(encoding="utf-8")
+    options = [each for command in get_command(app).commands.values() for each in command.params]
+    flags = {flag for each in options for flag in each.opts if flag.startswith("--")}
+    assert "--outcome" in flags and flags <= set(re.findall(r"--[\w-]+", manual))
+
+
+def test_flags_reach_the_library(data):
+    found = answer(
+        "analyze study.csv --outcome Y --treatment arm --treated 1 --covariates age,site,gaps "
+        "--covariates 'größe, cm' --categorical site --balance age --missing drop --lam 1.5 "
+        "--delta 0.02 --scope population --narrow --confidence-level 0.9 --alternative less "
+        "--zeta 0.02 --null -0.1 --resamples 100 --seed 7 --jobs 1"
+    )
+    model = {"categorical": ["site"], "balance": ["age"], "missing": "drop", "treated": 1}
+    study = rmsens.Study(data, "y", "arm", ["age", "site", "gaps", "größe, cm"], **model)
+    options = {"scope": "population", "narrow": True, "confidence_level": 0.9, "zeta": 0.02}
+    options |= {"alternative": "less", "n_resamples": 100}
+    expected = rmsens.confidence_interval(study, 1.5, 0.02, rng=7, **options)
+    assert found["grid"][0]["ci_upper"] == pytest.approx(expected.upper)
+    assert found["grid"][0]["ci_lower"] == "-Infinity"
+    assert (found["format_version"], found["n_dropped"]) == (1, 1)
+    assert (found["n_treated"], found["n_control"]) == (study.n_treated, study.n_control)
+    assert found["settings"].items() >= (options | {"seed": 7, "null": -0.1}).items()
+
+
+def test_formula_estimand_and_solver(data):
+    found = answer(
+        "analyze study.csv --outcome y --treatment z --formula 'age + C(site)' --estimand att "
+        "--lam 2 --solver lp --resamples 0"
+    )
+    study = rmsens.Study(data, "y", "z", "age + C(site)", estimand="att")
+    assert [row["lower"] for row in found["grid"]] == [pytest.approx(rmsens.bounds(study, 2).lower)]
+    assert found["settings"]["solver"] == "lp"
+
+
+def test_reading_flags_give_the_clean_result(data):
+    text = "Trial\n" + data.to_csv(sep="|", decimal=",", index=False)
+    Path("other.txt").write_bytes(text.encode("cp1250"))
+    with pd.ExcelWriter("other.xlsx") as book:
+        data.head(50).to_excel(book, sheet_name="pilot", index=False)
+        data.to_excel(book, sheet_name="main", index=False)
+    rest = "--outcome y --treatment z --covariates 'größe, cm' --lam 2 --resamples 0"
+    clean = answer(f"analyze study.csv {rest}")["grid"]
+    flags = "--encoding cp1250 --delimiter | --decimal , --header-row 2"
+    assert answer(f"analyze other.txt {flags} {rest}")["grid"] == clean
+    assert answer(f"analyze other.xlsx --sheet 2 {rest}")["grid"] == clean
+
+
+def test_the_fish_example(fish):
+    found = answer("analyze --example fish --resamples 0 --lam 1 --delta 0")
+    assert found["estimate"] == pytest.approx(fish.estimate)
+
+
+def test_a_drawn_seed_is_printed_and_repeats_the_run():
+    line = f"{STUDY} --lam 2 --delta 0 --resamples 100"
+    first = run(f"{line} --json --progress")
+    seed = re.search(r"--seed (\d+)", first.stderr)[1]
+    assert "Fitting draws" in first.stderr
+    assert json.loads(first.stdout) == answer(f"{line} --seed {seed}")
+
+
+def test_warnings_are_plain_lines():
+    done = run(f"{STUDY} --lam 1 --delta 0 --resamples 10 --seed 0")
+    assert done.exit_code == 0
+    assert re.fullmatch(
+        r"Warning: 10 draws are too few .* --resamples 400 or more\.\n", done.stderr
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("analyze --seed 1", "either a FILE or --example"),
+        ("analyze study.csv --example nhefs", "either a FILE or --example"),
+        ("analyze --example nhanes", "'nhefs', 'fish'"),
+        ("analyze --example nhefs --sheet 1", "--sheet is for reading a FILE"),
+        ("analyze absent.csv --outcome y --treatment z", "absent.csv"),
+        ("analyze study.csv", "give --outcome and --treatment. The columns are: y, z"),
+        (f"{STUDY} --covariates agee", 'Did you mean "age"'),
+        (f"{STUDY} --covariates 'I(age**2)'", "is not among the columns"),
+        (f"{STUDY} --formula age", "not both"),
+        (f"{STUDY} --covariates gaps", "with --missing drop."),
+        (f"{STUDY} --treatment arm", "with --treated."),
+        (f"{STUDY} --treatment y --outcome z", "it needs two"),
+        (f"{STUDY} --lam 0.5", "at least 1"),
+        (f"{STUDY} --lam 1;2", "--lam takes numbers"),
+        (f"{STUDY} --delta 5", "Write 5% as 0.05"),
+        (f"{STUDY} --estimand ate --delta 0.1", "Use --estimand overlap"),
+        (f"{STUDY} --narrow", "--narrow applies only to --scope population"),
+        (f"{STUDY} --resamples -1", "--resamples must be from 0"),
+        (f"{STUDY} --resamples many", "--resamples"),
+        (f"{STUDY} --seed -1", "--seed must be a whole number"),
+        (f"{STUDY} --jobs 0", "--jobs cannot be 0"),
+        (f"{STUDY} --null nan", "null must be"),
+        (f"{STUDY} --confidence-level 95", "Write 95% as 0.95"),
+        (f"{STUDY} --out study.csv --resamples 100000", "it is a file"),
+        ("reproduce fsh", "fish"),
+        ("reproduce simulation -p sede 1", '"seed"'),
+        ("reproduce -p seed", "a name and a value"),
+        ("reproduce --seed 1", "no option --seed"),
+    ],
+)
+def test_bad_input_gets_a_message(line, message, tmp_path):
+    done = run(line)
+    assert (done.exit_code, done.stdout) == (2, "")
+    assert message in done.stderr and "Traceback" not in done.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["study.csv"]
+
+
+def test_an_unreachable_scheduler_is_an_error():
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))  # held, but not listening
+        done = run(f"{STUDY} --scheduler tcp://127.0.0.1:{ours.getsockname()[1]}")
+    assert done.exit_code == 2 and "cannot reach a Dask scheduler" in done.stderr
+
+
+@pytest.mark.parametrize(("passed", "status"), [(True, 0), (False, 1)])
+def test_reproduce_passes_on_its_arguments_and_its_verdict(monkeypatch, passed, status):
+    calls = []
+
+    def reproduce(*arguments, progress):
+        calls.append(arguments)
+        return SimpleNamespace(passed=passed, index=Path("here/index.html"))
+
+    monkeypatch.setattr("rmsens.present.reproduction.reproduce", reproduce)
+    done = run("reproduce fish -p seed 3 --out here -p lam '[1, 2]' coverage -p null -1")
+    assert calls == [(["fish", "coverage"], {"seed": 3, "lam": [1, 2], "null": -1}, Path("here"))]
+    assert done.exit_code == status and done.stdout.endswith("here/index.html\n")
+
+
+def test_ctrl_c_leaves_the_earlier_report_whole_and_no_kernel():
+    def files():
+        return {path: path.is_file() and path.read_bytes() for path in Path("out").rglob("*")}
+
+    line = f"{STUDY} --resamples 0 --out out --json"
+    first = run(line)
+    assert json.loads(first.stdout) == json.loads(Path("out/analysis.json").read_text())
+    before = files()
+
+    process = psutil.Popen(
+        [*RMSENS, *shlex.split(f"{line} --lam 5")],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        # A test run in the background inherits an ignored Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    while not list(Path("out").glob(".rmsens-*/new/analysis.json")):
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.02)
+    kernels = process.children(recursive=True)
+    process.send_signal(signal.SIGINT)
+    stdout, stderr = process.communicate(timeout=60)
+    assert (process.returncode, stdout) == (130, "")
+    assert [line for line in stderr.splitlines() if "compiling" not in line] == ["Interrupted."]
+    assert kernels and not psutil.wait_procs(kernels, timeout=5)[1]
+    assert files() == before
