@@ -9,7 +9,7 @@ import shutil
 import textwrap
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from docutils import nodes
 from sphinx import addnodes
@@ -97,10 +97,11 @@ def is_ours(annotation: Any) -> bool:
 
 
 def result_classes(public: list[Any]) -> list[type]:
-    """The classes that public functions return, and the named tuples that those hold."""
+    """The classes that public functions return, and those that their fields hold."""
     returned = [one.__annotations__.get("return") for one in public if inspect.isfunction(one)]
     records = filter(dataclasses.is_dataclass, returned)
     held = [field.type for record in records for field in dataclasses.fields(record) if field.repr]
+    held += [part for one in held for part in get_args(one)]
     classes = {one for one in returned + held if is_ours(one) and one not in public}
     return sorted(classes, key=lambda one: one.__name__)
 
