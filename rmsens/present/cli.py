@@ -291,7 +291,7 @@ def split_parameters(words: list[str]) -> tuple[list[str], dict[str, Any]]:
 @app.command(context_settings={"ignore_unknown_options": True})
 def reproduce(
     words: Annotated[
-        Names, typer.Argument(metavar="[fish|simulation|coverage]... [-p NAME VALUE]...")
+        Names, typer.Argument(metavar="REPORT", help="fish, simulation or coverage.")
     ] = None,
     out: Annotated[Path, _flag("The folder for the reports.", "DIR")] = Path("rmsens-reproduction"),
     scheduler: Scheduler = None,
@@ -299,7 +299,7 @@ def reproduce(
 ) -> None:
     """Set the paper's published results beside ours, with a verdict on each.
 
-    With no name it runs fish and simulation. -p sets a parameter of the reports, as in
+    With no name it runs fish and simulation. -p NAME VALUE sets a parameter, as in
     -p seed 1. The exit status is 1 if a verdict fails.
     """
     with _manners():
