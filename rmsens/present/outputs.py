@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ..inputs.records import number
-from .staging import staged  # noqa: F401 (a report needs only this module)
+from .staging import staged as staged
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
