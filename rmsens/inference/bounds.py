@@ -14,7 +14,7 @@ import pandas as pd
 
 from .draws import check_study
 from .parallel import checkpoint
-from ..inputs.arrays import Indices, Matrix, Vector
+from ..inputs.arrays import Indices, Matrix
 from ..inputs.errors import InputError, check_choice, check_number, warn
 from ..inputs.records import Record, number
 from ..method.kernels import one_blas_thread
@@ -32,7 +32,7 @@ from ..method.study import Draw, Sample, Study, whole_sample
 from ..solvers.fast import solve_fast
 from ..solvers.glover import solve_milp
 from ..solvers.linear import solve_lp
-from ..solvers.problem import Problem, Solution
+from ..solvers.problem import Hint, Problem, Solution
 from ..solvers.splits import best_split
 
 if TYPE_CHECKING:
@@ -65,16 +65,16 @@ class Solve:
     time_limit: float | None = None
     unfinished: int = 0
 
-    def __call__(self, problem: Problem, guess: Vector | None, cutoff: float) -> Solution:
+    def __call__(self, problem: Problem, hint: Hint | None, cutoff: float) -> Solution:
         checkpoint()
         if self.name == "lp":
             return solve_lp(problem)
-        relaxed = solve_fast(problem, guess, cutoff)
+        relaxed = solve_fast(problem, hint, cutoff)
         if self.name == "auto" or relaxed.value <= cutoff:
             return relaxed
         exact = solve_milp(problem, self.time_limit)
         self.unfinished += not exact.finished
-        return exact._replace(multiplier=relaxed.multiplier)
+        return exact._replace(multiplier=relaxed.multiplier, means=relaxed.means)
 
 # %% ../../nbs/inference/04_bounds.ipynb #09e2590a
 def check_solver(solver: str, time_limit: float | None) -> Solve:

@@ -107,8 +107,15 @@ def _fit_draws(sample: Sample, source: int | Matrix, n_draws: int, workers: Work
         (source, rows, keep) if isinstance(source, int) else (source[rows], range(len(rows)), keep)
         for rows in batches(n_draws, n)
     ]
-    options = workers._asdict() | {"label": "Fitting draws", "small": is_small(n_draws, n)}
-    fitted = [one for batch in run_tasks(_fit_batch, sample, tasks, **options) for one in batch]
+    done = run_tasks(
+        _fit_batch,
+        sample,
+        tasks,
+        label="Fitting draws",
+        small=is_small(n_draws, n),
+        **workers._asdict(),
+    )
+    fitted = [one for batch in done for one in batch]
     coefficients, separated, estimates, *draws = zip(*fitted, strict=True)
     fits = Fits(source, np.array(coefficients), list(separated), np.array(estimates), None)
     if not keep:

@@ -43,14 +43,16 @@ class Plan:
         drawn = (self.resamples.sentence, *self.resamples.notes)
         return (*drawn, *slack, *narrow, *self.study.remarks)
 
-    def run(self, function: Any, shared: Any, items: list[Any], label: str) -> list[Any]:
-        """Run one round of tasks."""
-        small = is_small(self.resamples.n_resamples, self.study.n) and len(items) < 8
-        options = self.workers._asdict() | {
-            "label": label,
-            "small": small and self.solve.name == "auto",
-        }
-        return run_tasks(function, shared, items, **options)
+    def run(
+        self, function: Any, shared: Any, items: list[Any], label: str, load: int = 0
+    ) -> list[Any]:
+        """Run one round of tasks. `load` counts its questions, if there is not one to an item."""
+        small = self.solve.name == "auto" and is_small(
+            self.resamples.n_resamples * (load or len(items)) // 2, self.study.n
+        )
+        return run_tasks(
+            function, shared, items, label=label, small=small, **self.workers._asdict()
+        )
 
 # %% ../../nbs/inference/07_limits.ipynb #ed0b774f
 def check_options(scope: str, narrow: bool, xi: float) -> tuple[bool, float]:
@@ -68,7 +70,9 @@ def _all_ceilings(plan: Plan, anchors: list[tuple[int, Anchor]]) -> Matrix:
     n_draws = plan.resamples.n_resamples
     groups = np.array_split(np.arange(n_draws), min(50, len(batches(n_draws, plan.study.n))))
     tasks = [(anchors, group) for group in groups]
-    return np.vstack(plan.run(_screen_batch, plan.resamples.draws, tasks, "Screening draws"))
+    return np.vstack(
+        plan.run(_screen_batch, plan.resamples.draws, tasks, "Screening draws", len(anchors))
+    )
 
 # %% ../../nbs/inference/07_limits.ipynb #a4cea630
 class _Tail(NamedTuple):

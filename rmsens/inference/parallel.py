@@ -31,22 +31,28 @@ class _Run:
 
     def __init__(self) -> None:
         self.process, self.ended = os.getpid(), False
+        self.outer: _Run | None = getattr(_this_thread, "run", None)  # a task may run tasks
 
 
 def checkpoint() -> None:
     """Abandon the current task if its run was interrupted or has failed."""
-    if (run := getattr(_this_thread, "run", None)) and run.ended:
-        raise InterruptedError
+    run = getattr(_this_thread, "run", None)
+    while run:
+        if run.ended:
+            raise InterruptedError
+        run = run.outer
 
 # %% ../../nbs/inference/02_parallel.ipynb #7d25fcc4
 def _task(run: _Run, function: Callable[..., Any], item: Any, rebuild: Any, *parts: Any) -> Any:
     if run.process != os.getpid():
         one_blas_thread()  # never undone, since a worker's other threads are running tasks too
-    _this_thread.run = run
+    # If a cluster has shrunk to one core, joblib runs the task here, and futures arrive as they are.
+    values = [part.result() if type(part).__name__ == "Future" else part for part in parts]
+    before, _this_thread.run = getattr(_this_thread, "run", None), run
     try:
-        return function(rebuild(parts), item)
+        return function(rebuild(values), item)
     finally:
-        _this_thread.run = None
+        _this_thread.run = before
 
 # %% ../../nbs/inference/02_parallel.ipynb #644d264a
 _on_cluster: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
@@ -101,16 +107,15 @@ def run_tasks(
         raise InputError("n_jobs cannot be 0. Use 1 for one core, or -1 for all of them.")
     client = getattr(joblib.parallel.get_active_backend()[0], "client", None)
     parts, rebuild = (shared, shared._make) if hasattr(shared, "_make") else ([shared], _only)
-    if client is None and (small or len(items) < 2):
-        n_jobs = 1
-    elif client is not None and joblib.effective_n_jobs(n_jobs) > 1:
+    here = n_jobs == 1 or (client is None and (small or len(items) < 2))
+    if client is not None and not here and joblib.effective_n_jobs(n_jobs) > 1:
         parts = [_send(client, part) for part in parts]
     run, results = _Run(), []
     calls = (joblib.delayed(_task)(run, function, item, rebuild, *parts) for item in items)
     pool = joblib.Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)
     with one_blas_thread(), _bar(len(items), label, progress) as bar:
         try:
-            for result in pool(calls):
+            for result in (task(*given) for task, given, _ in calls) if here else pool(calls):
                 results.append(result)
                 bar.update()
         finally:

@@ -69,7 +69,8 @@ class PredictionSet(Record):
         treated, control = self.table.to_numpy().tolist()[len(self.table) // 2]
         first, second = (f"the {percent(q)} quantile" for q in self.quantiles)
         if max(treated, control) == 1:
-            return f"If {self.inquiry.premise}, {first} of confounding among the treated and {second} among the controls could both be 1."
+            both = f"{first} of confounding among the treated and {second} among the controls"
+            return f"If {self.inquiry.premise}, {both} could both be 1."
         return (
             f"If {self.inquiry.premise}, the strength of hidden confounding would need to reach "
             f"{number(rounded_down(treated, 3))} at {first} of the treated, or {number(rounded_down(control, 3))} at "

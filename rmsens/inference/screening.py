@@ -9,21 +9,21 @@ __all__ = ['screened_value', 'Question', 'find_anchors', 'screen', 'Search', 'pl
 import heapq
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from .bounds import Solve, make_problem
-from .draws import Draws, batches
+from .draws import KEPT_CELLS, Draws, batches
 from .parallel import checkpoint
 from ..inputs.arrays import Indices, Matrix, Vector
 from ..method.sensitivity import ESTIMANDS, Allowance
 from ..method.study import whole_sample
 from ..solvers.certificate import TOLERANCE, Prices, ceiling, split_arms
 from ..solvers.fast import solve_certified
-from ..solvers.problem import Problem
+from ..solvers.problem import Hint, Problem
 from ..solvers.reuse import Anchor, draw_ceilings, tight_ceiling, with_split
 from ..solvers.splits import Hints, best_split, nearest_hint
 
@@ -52,13 +52,14 @@ class Question(NamedTuple):
 
 
 def _typical_prices(
-    whole: Problem, pilots: list[Problem], total: int, split: int, guess: Vector | None
+    whole: Problem, pilots: list[Problem], total: int, split: int, hint: Hint | None
 ) -> Prices:
     stretch = len(whole.outcome) / np.mean([len(pilot.outcome) for pilot in pilots])
     enlarged = with_split(whole, round(stretch * total), round(stretch * split))
-    multiplier = solve_certified(enlarged, guess, -np.inf).multiplier
+    solved = solve_certified(enlarged, hint, -np.inf)
+    multiplier = solved.multiplier
     found = [
-        ceiling(with_split(p, total, split), multiplier, (0.0, 0.0)).prices[1:] for p in pilots
+        ceiling(with_split(p, total, split), multiplier, solved.means).prices[1:] for p in pilots
     ]
     means, thresholds = np.mean(found, axis=0).tolist()
     return Prices(multiplier, tuple(means), tuple(thresholds))
@@ -78,9 +79,9 @@ def find_anchors(draws: Draws, question: Question) -> list[Anchor]:
     anchors: list[Anchor] = []
     for start, stop in pairwise(sorted(cuts)):
         checkpoint()
-        guess = anchors[-1].prices.multiplier if anchors else None
+        hint = Hint(*anchors[-1].prices[:2]) if anchors else None
         prices = _typical_prices(
-            whole, pilots or [whole], allowance.total, (start + stop - 1) // 2, guess
+            whole, pilots or [whole], allowance.total, (start + stop - 1) // 2, hint
         )
         anchors.append(Anchor(prices, allowance.between(start, stop - 1)))
     return anchors
@@ -104,28 +105,36 @@ def screen(draws: Draws, anchors: list[tuple[int, Anchor]], indices: Indices) ->
     return ceilings
 
 # %% ../../nbs/inference/05_screening.ipynb #ddc0e6e5
-@dataclass
 class Search:
     """Solves draws on request, for one side, and keeps each draw's multipliers."""
 
-    draws: Draws
-    sign: int
-    solve: Solve
-    anchors: list[Anchor]
-    own: defaultdict[int, Hints] = field(default_factory=lambda: defaultdict(dict))
+    def __init__(self, draws: Draws, sign: int, solve: Solve, anchors: list[Anchor]) -> None:
+        self.draws, self.sign, self.solve = draws, sign, solve
+        self.own: defaultdict[int, Hints] = defaultdict(dict)
+        self.use(anchors)
+        sample = draws.sample
+        room = KEPT_CELLS // (sample.balanced.size + 4 * len(sample.order))
+        self._problem = lru_cache(room)(
+            lambda b, lam: make_problem(sample, draws.one(b), sign, lam)
+        )
+
+    def use(self, anchors: list[Anchor]) -> None:
+        """Take runs, and hints for draws that have none, from these anchors."""
+        self.anchors = anchors
+        self._shared = {(a.run.least + a.run.most) // 2: Hint(*a.prices[:2]) for a in anchors}
 
     def _prepare(self, draw: int, run: Allowance) -> tuple[Problem, Hints]:
-        shared = {(a.run.least + a.run.most) // 2: a.prices.multiplier for a in self.anchors}
-        problem = make_problem(self.draws.sample, self.draws.one(draw), self.sign, run.lam)
-        return problem, shared | self.own[draw]
+        return self._problem(draw, run.lam), self._shared | self.own[draw]
 
-    def value(self, draw: int, runs: list[tuple[float, Allowance]], cutoff: float) -> float:
+    def value(
+        self, draw: int, runs: list[tuple[float, Allowance]], cutoff: float, enough: float = np.inf
+    ) -> float:
         """The draw's maximum over `runs`, each with its ceiling, or `cutoff` if that is more."""
         if np.isnan(self.draws.fits.estimates[draw]):
             return np.inf
         problem, hints = self._prepare(draw, runs[0][1])
         before = dict(hints)
-        found = best_split(problem, runs, self.solve, hints, cutoff)
+        found = best_split(problem, runs, self.solve, hints, cutoff, enough)
         self.own[draw] |= {i: hint for i, hint in hints.items() if hint is not before.get(i)}
         return cutoff if found is None else found.value
 
@@ -135,16 +144,27 @@ class Search:
             return np.inf
         problem, hints = self._prepare(draw, run)
         hint = nearest_hint(hints, run)
-        return np.inf if hint is None else tight_ceiling(problem, run, hint)
+        return np.inf if hint is None else tight_ceiling(problem, run[1:], *hint)
 
-    def screened(self, draw: int, ceilings: Vector, cutoff: float) -> float:
+    def screened(self, draw: int, ceilings: Vector, cutoff: float, enough: float = np.inf) -> float:
         """`value` over all the anchors' runs, given the draw's row of `ceilings`."""
         runs = [(height, a.run) for height, a in zip(ceilings.tolist(), self.anchors, strict=True)]
-        return self.value(draw, runs, cutoff)
+        return self.value(draw, runs, cutoff, enough)
 
-# %% ../../nbs/inference/05_screening.ipynb #dd5e06ab
+# %% ../../nbs/inference/05_screening.ipynb #d561467b
 def plain_limit(search: Search, ceilings: Matrix, rank: int) -> float:
     """The `rank`-th largest of the draws' maxima."""
-    return screened_value(
-        ceilings.max(axis=1), rank, lambda b, cutoff: search.screened(b, ceilings[b], cutoff)
-    )
+    at_least: dict[int, float] = {}
+
+    def first_split(draw: int, cutoff: float) -> float:
+        if (value := search.screened(draw, ceilings[draw], cutoff, enough=cutoff)) > cutoff:
+            at_least[draw] = value
+        return value
+
+    limit = screened_value(ceilings.max(axis=1), rank, first_split)
+    unfinished = set(at_least) if len(search.anchors) > 1 else set()
+    while doubtful := [draw for draw in sorted(unfinished) if at_least[draw] <= limit]:
+        unfinished.remove(draw := max(doubtful, key=at_least.__getitem__))
+        at_least[draw] = search.screened(draw, ceilings[draw], limit)
+        limit = sorted(at_least.values())[-rank]
+    return limit

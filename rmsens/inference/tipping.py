@@ -24,31 +24,34 @@ from ..solvers.certificate import TOLERANCE
 
 # %% ../../nbs/inference/10_tipping.ipynb #29b97df4
 def bracket(
-    height: Callable[[int], float], start: int, stride: int, last: int, width: int = 1
-) -> tuple[int, int]:
+    height: Callable[[int], float],
+    start: int,
+    stride: int,
+    last: int,
+    width: int = 1,
+    slope: float = math.nan,
+) -> tuple[int, int, float]:
     """Steps at most `width` apart, where a rising `height` is negative and where it is not.
 
-    The search covers `start` to `last`, so the answer may hold `start - 1` or `last + 1`.
+    The search covers `start` to `last`, so the answer may hold `start - 1` or `last + 1`. It can
+    be given a guess at the slope, and returns the last one that it saw.
     """
     below, above, trial, turn, before = start - 1, last + 1, start, 0, (math.nan, math.nan)
     while above - below > width:
         value, turn = height(trial), turn + 1
         below, above = (below, trial) if value >= 0 else (trial, above)
-        slope, before = (value - before[1]) / (trial - before[0]), (trial, value)
-        guess = (
-            trial - value / slope if 0 < slope < math.inf and (turn < 8 or turn % 2) else math.nan
-        )
+        slope = (value - before[1]) / (trial - before[0]) if turn > 1 else slope
+        before, trusted = (trial, value), 0 < slope < math.inf and (turn < 8 or turn % 2)
+        guess = trial - value / slope if trusted else math.nan
         if above <= last:
             guess = guess if below <= guess <= above else (below + above) / 2
+        elif math.isfinite(guess):
+            guess = min(guess, 2 * trial + 50 * stride)
         else:
-            guess = (
-                trial + (turn - 1) * trial + stride
-                if math.isnan(guess)
-                else min(guess, 2 * trial + 50 * stride)
-            )
+            guess = trial + stride * 2 ** (turn - 1)
         margin = (width + 1) // 2
         trial = min(max(math.ceil(guess), below + margin), above - margin)
-    return below, above
+    return below, above, slope
 
 # %% ../../nbs/inference/10_tipping.ipynb #0e11946b
 class Goal(NamedTuple):
@@ -72,7 +75,7 @@ class Progress:
 
     def _ceilings(self, step: int, indices: Indices) -> Matrix:
         search = self.search
-        search.anchors = find_anchors(search.draws, Question(search.sign, self.path(step)))
+        search.use(find_anchors(search.draws, Question(search.sign, self.path(step))))
         ceilings = screen(search.draws, [(search.sign, a) for a in search.anchors], indices)
         short = indices[ceilings.max(axis=1) < self.goal.level]
         self.missed[short] = np.maximum(self.missed[short], step)
@@ -111,8 +114,10 @@ def first_step(
     short = goal.sign * draws.fits.estimates < goal.level
     search = Search(draws, goal.sign, Solve(), [])
     known = Progress(search, path, goal, np.full(len(short), -1), np.where(short, last + 1, 0))
-    below, _ = bracket(lambda step: known.height(step, False), start, 25 * stride, last, stride)
-    return bracket(lambda step: known.height(step, True), below + 1, stride, last)[1]
+    below, _, slope = bracket(
+        lambda step: known.height(step, False), start, 25 * stride, last, stride
+    )
+    return bracket(lambda step: known.height(step, True), below + 1, stride, last, slope=slope)[1]
 
 # %% ../../nbs/inference/10_tipping.ipynb #fce2ae3e
 LOG_STEP = 2.0**-12

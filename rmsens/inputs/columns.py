@@ -89,7 +89,9 @@ def count_levels(column: pd.Series) -> int:
 
 # %% ../../nbs/inputs/20_columns.ipynb #4800a0af
 def _yes_value(values: list[Any]) -> Any:
-    spelt = {value if isinstance(value, float) else _plain(value): value for value in values}
+    spelt: dict[object, Any] = {
+        value if isinstance(value, float) else _plain(value): value for value in values
+    }
     for no, yes in [(0.0, 1.0), ("no", "yes"), ("false", "true")]:
         if set(spelt) == {no, yes}:
             return spelt[yes]

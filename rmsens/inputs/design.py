@@ -7,7 +7,9 @@ __all__ = ['Term', 'columns_from_names', 'parse_formula', 'variables_in', 'colum
            'build_design']
 
 # %% ../../nbs/inputs/21_design.ipynb #24beb749
+import ast
 import math
+import re
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -69,20 +71,29 @@ def parse_formula(text: str) -> Any:
         raise InputError(f'the formula "{text}" must list only the covariates, with no "~" or "|".')
     return formula
 
-
-def variables_in(part: Any) -> list[str]:
-    """The names of the columns that a formula, or one of its factors, refers to."""
-    return sorted(str(name) for name in part.required_variables)
-
 # %% ../../nbs/inputs/21_design.ipynb #e93f28be
+def variables_in(factor: Any) -> list[str]:
+    """The names of the columns that one factor of a formula refers to."""
+    if factor.eval_method.value != "python":
+        return [factor.expr] * (factor.eval_method.value == "lookup")
+    quoted = r"`([^`]*)`|\bQ\(['\"](.*?)['\"]\)"
+    nodes = list(ast.walk(ast.parse(re.sub(quoted, " (0) ", factor.expr).strip())))
+    called = {node.func for node in nodes if isinstance(node, ast.Call)}
+    bare = [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
+    names = ["".join(match) for match in re.findall(quoted, factor.expr)]
+    return list(
+        dict.fromkeys(
+            names + [name for name in bare if name not in ("np", "contr", "Treatment", "Sum")]
+        )
+    )
+
+# %% ../../nbs/inputs/21_design.ipynb #39337d27
 def _width(factor: Any, frame: pd.DataFrame) -> int:
     columns = [frame[name] for name in variables_in(factor)]
-    plain_call = len(columns) == 1 and factor.expr.replace("`", "").startswith(
-        f"C({columns[0].name}"
-    )
+    plain_call = re.match(r"C\((\w+|`[^`]*`)[,)]", factor.expr)
     return math.prod(count_levels(c) for c in columns if plain_call or _is_category(c))
 
-# %% ../../nbs/inputs/21_design.ipynb #0c1ef448
+# %% ../../nbs/inputs/21_design.ipynb #3a0bd2ba
 def columns_from_formula(
     formula: Any, frame: pd.DataFrame, sources: dict[str, Hashable]
 ) -> tuple[Matrix, list[Term]]:
@@ -110,7 +121,7 @@ def columns_from_formula(
         )
     return matrix, terms
 
-# %% ../../nbs/inputs/21_design.ipynb #3a0bd2ba
+# %% ../../nbs/inputs/21_design.ipynb #bdb045f7
 @dataclass(frozen=True, eq=False)
 class Design:
     """Checked arrays for one study. `data` holds the columns that were used, as they were given."""
@@ -133,7 +144,7 @@ class Design:
         wanted = set(names)
         return np.array([bool(term.sources & wanted) for term in self.terms], dtype=bool)
 
-# %% ../../nbs/inputs/21_design.ipynb #c513c59d
+# %% ../../nbs/inputs/21_design.ipynb #ee36be00
 def as_list(names: Any) -> list[Any]:
     """One name, several or none, as a list."""
     if names is None:
@@ -145,10 +156,13 @@ def _resolve(known: list[Any], covariates: Any) -> tuple[Any, dict[Any, Hashable
     """The formula, if there is one, and the column behind each covariate."""
     is_formula = isinstance(covariates, str) and covariates not in known
     formula = parse_formula(covariates) if is_formula else None
-    names = variables_in(formula) if is_formula else as_list(covariates)
+    factors = [factor for term in formula or () for factor in term.factors]
+    names = (
+        [name for f in factors for name in variables_in(f)] if is_formula else as_list(covariates)
+    )
     return formula, {name: find_name(known, name, "covariate") for name in names}
 
-# %% ../../nbs/inputs/21_design.ipynb #c5810353
+# %% ../../nbs/inputs/21_design.ipynb #9105f930
 def build_design(
     frame: pd.DataFrame,
     outcome: Hashable,

@@ -40,6 +40,10 @@ def independent_columns(triangle: Matrix) -> Mask:
     return kept
 
 # %% ../../nbs/inputs/22_whitening.ipynb #b63c4953
+def _triangle(matrix: Matrix) -> Matrix:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def whiten(matrix: Matrix) -> tuple[Matrix, Mask]:
     """An intercept and a white basis for the columns, and which columns were needed."""
     standard = standardise(matrix)
@@ -48,8 +52,8 @@ def whiten(matrix: Matrix) -> tuple[Matrix, Mask]:
         rows = standard[start : start + 8192]
         # Wild rows are shrunk for the choice of basis alone, so that it suits the others.
         tamed = rows / np.maximum(1, np.abs(rows).max(axis=1, keepdims=True) / 100)
-        triangle = np.linalg.qr(np.vstack([triangle, tamed]), mode="r")
+        triangle = _triangle(np.vstack([triangle, tamed]))
     kept = independent_columns(triangle)
     change = np.zeros((len(kept), kept.sum()))
-    change[kept] = solve_triangular(np.linalg.qr(triangle[:, kept], mode="r"), np.eye(kept.sum()))
+    change[kept] = solve_triangular(_triangle(triangle[:, kept]), np.eye(kept.sum()))
     return standard @ (change * np.sqrt(len(standard))), kept[1:]

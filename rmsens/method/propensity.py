@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inputs.arrays import Matrix, Vector
-from .kernels import factorise, kernel, substitute, weighted_gram
+from .kernels import factorise, kernel, subroutine, substitute, weighted_gram
 
 # %% ../../nbs/method/02_propensity.ipynb #c72cdefc
-@kernel
+@subroutine
 def newton_step(signed: Matrix, counts: Vector, margins: Vector) -> tuple[Vector, float]:
     """Newton's step for the coefficients, and the size of the imbalance that it corrects."""
     pulls, curvatures, total = np.zeros(len(counts)), np.zeros(len(counts)), 0.0
@@ -28,7 +28,7 @@ def newton_step(signed: Matrix, counts: Vector, margins: Vector) -> tuple[Vector
     return substitute(hessian, gradient), np.sqrt(np.dot(gradient, gradient)) / total
 
 # %% ../../nbs/method/02_propensity.ipynb #2dd30b0c
-@kernel
+@subroutine
 def safe_length(counts: Vector, margins: Vector, moves: Vector, longest: float) -> float:
     """A multiple of the step that lowers the loss."""
     length = 1.0
@@ -44,7 +44,7 @@ def safe_length(counts: Vector, margins: Vector, moves: Vector, longest: float) 
     return length
 
 # %% ../../nbs/method/02_propensity.ipynb #31712803
-@kernel
+@subroutine
 def set_aside_separated(counts: Vector, moves: Vector, norms: Vector) -> bool:
     """If the step separates some units, set their counts to 0 and say so."""
     forward, back, furthest = 0.0, 0.0, 0.0

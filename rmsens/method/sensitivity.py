@@ -18,7 +18,7 @@ from scipy.special import bdtr
 from ..inputs.arrays import Vector
 from ..inputs.errors import InputError, check_choice, check_number
 from ..inputs.records import number, percent
-from .kernels import kernel
+from .kernels import kernel, subroutine
 
 # %% ../../nbs/method/03_sensitivity.ipynb #e733eaec
 SHARE, INVERSE, ONE, ODDS = range(4)
@@ -38,7 +38,7 @@ ESTIMANDS = {
 }
 
 # %% ../../nbs/method/03_sensitivity.ipynb #3d1873aa
-@kernel
+@subroutine
 def fill_range(odds: Vector, lam: float, kind: int, low: Vector, up: Vector) -> None:
     """Fill `low` and `up` for one arm."""
     if kind == ONE or lam > 1e100:

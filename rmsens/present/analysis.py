@@ -73,7 +73,7 @@ def _robustness(analysis: "Analysis") -> str:
         )
     level = percent(analysis.settings["confidence_level"])
     premise = f"If {analysis.curve.inquiry.premise}, "
-    claims = analysis.curve.sentence.removeprefix(premise).replace(f". {premise}", ", and ")
+    claims = analysis.curve.sentence.removeprefix(premise)
     return f"{premise}then with {level} confidence {claims}"
 
 # %% ../../nbs/present/20_analysis.ipynb #5ef69664

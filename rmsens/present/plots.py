@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, PercentFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from ..inference.benchmarks import Benchmarks
 from ..inference.bounds import Bounds
@@ -87,10 +87,8 @@ def plot_contour(grid: Grid, null: float = 0, ax: Axes | None = None) -> Axes:
     surface = (limits.columns, limits.index, limits.to_numpy())
     colours = "RdBu" if sides[0] == "lower" else "RdBu_r"
     filled = ax.contourf(*surface, levels=12, cmap=colours, norm=CenteredNorm(null), alpha=0.8)
-    label = f"{sides[0].capitalize()} {percent(grid.confidence_level)} limit for the effect on {grid.study.outcome}"
-    ax.figure.colorbar(filled, ax=ax).set_label(
-        label, parse_math=False, fontsize="small", wrap=True
-    )
+    label = f"{sides[0].capitalize()} {percent(grid.confidence_level)} limit for the effect on\n{grid.study.outcome[:50]}"
+    ax.figure.colorbar(filled, ax=ax).set_label(label, parse_math=False, fontsize="small")
     crosses = surface[2].min() < null < surface[2].max()
     if crosses:
         ax.contour(*surface, levels=[null], colors="black", linewidths=2, linestyles="solid")
@@ -102,7 +100,7 @@ def plot_contour(grid: Grid, null: float = 0, ax: Axes | None = None) -> Axes:
     ax.set_title(title, loc="left", fontsize="medium")
     ax.set(xscale="log", xlabel=FACTOR, ylabel="Share of free units, δ")
     _log_ticks(ax.xaxis, table.lam.max())
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.yaxis.set_major_formatter(lambda share, _: percent(share))
     return ax
 
 # %% ../../nbs/present/00_plots.ipynb #e9b8d63e
@@ -129,7 +127,7 @@ def plot_curve(curve: RobustnessCurve, ax: Axes | None = None, top: float = 1.1)
     ax.set_title(
         f"Least confounding needed if {curve.inquiry.premise}", loc="left", fontsize="medium"
     )
-    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.xaxis.set_major_formatter(lambda share, _: percent(share))
     if len(quantiles) == 1:
         ax.set_xticks(quantiles)
     _log_ticks(ax.yaxis, top)
@@ -234,7 +232,9 @@ def _plot_overlap(seen: Diagnostics, ax: Axes | None) -> Axes:
         (treated, 1, ORANGE, "treated"),
         (~treated, -1, BLUE, "controls"),
     ]:
-        ax.hist(scores[rows], 40, (0, 1), weights=np.full(rows.sum(), sign), color=colour)
+        ax.hist(
+            scores[rows], bins=40, range=(0, 1), weights=np.full(rows.sum(), sign), color=colour
+        )
         ax.text(
             0.99,
             0.5 + 0.43 * sign,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inputs.arrays import Vector
-from ..method.kernels import kernel
+from ..method.kernels import kernel, subroutine
 from .problem import Problem
 
 # %% ../../nbs/solvers/02_certificate.ipynb #26c466d0
@@ -39,33 +39,38 @@ def split_arms(problem: Problem, multiplier: Vector) -> tuple[Arm, Arm]:
     )
 
 # %% ../../nbs/solvers/02_certificate.ipynb #99cd7b00
-@kernel
+@subroutine
 def gain(arm: Arm, i: int, mean: float) -> float:
     """How much freeing unit `i` adds to the excess over `mean`."""
     above = arm.residual[i] - mean
     return float(arm.counts[i] * max((1 - arm.up[i]) * above, -arm.low[i] * above))
 
 # %% ../../nbs/solvers/02_certificate.ipynb #c7640d6a
-@kernel
-def kth_largest(values: Vector, k: int, floor: float) -> float:
-    """The `k`-th largest of the positive `values`, or 0 if there are fewer."""
-    shortlist = np.empty(len(values))
-    for least in (floor, 0.0):
-        kept = 0
-        for value in values:
-            shortlist[kept] = value
-            kept += value > least
-        if kept >= k:
-            return float(np.partition(shortlist[:kept], kept - k)[kept - k])
+@subroutine
+def kth_largest(values: Vector, k: int, pivot: float) -> float:
+    """The `k`-th largest of `values`, or 0 if there are fewer. Any first `pivot` will do."""
+    rest, kept = values, np.empty(len(values))
+    while k <= len(rest):
+        above, tied, size = 0, 0, 0
+        for i in range(len(rest)):
+            above += rest[i] > pivot
+            tied += rest[i] == pivot
+        if above < k <= above + tied:
+            return pivot
+        side, k = (1.0, k) if k <= above else (-1.0, k - above - tied)
+        for i in range(len(rest)):
+            value = kept[size] = rest[i]
+            size += side * value > side * pivot
+        rest, pivot = kept[:size], kept[size // 2]
     return 0.0
 
 # %% ../../nbs/solvers/02_certificate.ipynb #a08801e0
-@kernel
+@subroutine
 def choose_free(arm: Arm, mean: float, threshold: float, freed: Vector) -> float:
     """Fill `freed` with the best use of the budget at `mean`, and return the new threshold."""
     for i in range(len(freed)):
         freed[i] = gain(arm, i, mean)
-    threshold = kth_largest(freed, arm.budget, 0.8 * threshold)
+    threshold = kth_largest(freed, arm.budget, threshold)
     above, tied = 0, 0
     for i in range(len(freed)):
         above += freed[i] > threshold
@@ -76,7 +81,7 @@ def choose_free(arm: Arm, mean: float, threshold: float, freed: Vector) -> float
     return threshold
 
 # %% ../../nbs/solvers/02_certificate.ipynb #2c828b3c
-@kernel
+@subroutine
 def choose_weights(arm: Arm, mean: float, freed: Vector, weights: Vector) -> tuple[float, float]:
     """Fill `weights` with the best reply to `mean`. Returns their excess and their total."""
     excess, total = 0.0, 0.0
@@ -89,13 +94,13 @@ def choose_weights(arm: Arm, mean: float, freed: Vector, weights: Vector) -> tup
     return excess, total
 
 # %% ../../nbs/solvers/02_certificate.ipynb #97ad685c
-@kernel
+@subroutine
 def overshoot(mean: float) -> float:
     """A hair above `mean`: more than rounding can blur, and far less than any tolerance."""
     return mean + 1e-13 * (1 + abs(mean))
 
 
-@kernel
+@subroutine
 def is_unconstrained(arm: Arm) -> bool:
     """Whether the budget lets every weight in the arm fall to 0."""
     held = 0
@@ -104,7 +109,7 @@ def is_unconstrained(arm: Arm) -> bool:
     return held <= arm.budget
 
 # %% ../../nbs/solvers/02_certificate.ipynb #4d206aae
-@kernel
+@subroutine
 def best_mean(arm: Arm, mean: float, weights: Vector, freed: Vector) -> tuple[float, float]:
     """`h_z` and its threshold, from a guess at the mean. Fills `weights` and `freed`."""
     if is_unconstrained(arm):
@@ -154,7 +159,7 @@ def ceiling(problem: Problem, multiplier: Vector, means: tuple[float, float]) ->
     return Ceiling(mean1 + mean0, prices, weights, freed)
 
 # %% ../../nbs/solvers/02_certificate.ipynb #861c19f6
-@kernel
+@subroutine
 def make_allowed(arm: Arm, weights: Vector, freed: Vector) -> None:
     """Pull `freed` inside the budget, and `weights` inside the ranges that this leaves."""
     spent = 0.0
@@ -167,7 +172,7 @@ def make_allowed(arm: Arm, weights: Vector, freed: Vector) -> None:
         weights[i] = min(max(weights[i], lowest), highest)
 
 # %% ../../nbs/solvers/02_certificate.ipynb #fd277805
-@kernel
+@subroutine
 def measure(problem: Problem, weights: Vector) -> tuple[float, Vector]:
     """The contrast that `weights` give in the outcome, and in each balanced column."""
     shares, n1 = np.empty(len(weights)), problem.n_treated

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inputs.arrays import Indices, Matrix, Vector
-from ..method.kernels import kernel
+from ..method.kernels import kernel, subroutine
 from rmsens.solvers.certificate import (
     TOLERANCE,
     Arm,
@@ -26,7 +26,7 @@ from rmsens.solvers.certificate import (
 )
 from .interior import BoxProgram, Point, solve_box
 from .linear import solve_lp
-from .problem import Problem, Solution
+from .problem import Hint, Problem, Solution
 
 # %% ../../nbs/solvers/04_fast.ipynb #7e056988
 @kernel
@@ -46,14 +46,19 @@ def spread_and_width(problem: Problem, above: Ceiling) -> tuple[float, float]:
 
 # %% ../../nbs/solvers/04_fast.ipynb #01c5448b
 @kernel
-def descend(problem: Problem, best: Ceiling, length: float, steps: int, cutoff: float) -> Ceiling:
-    """Lower the ceiling by a few gradient steps on the multiplier."""
+def descend(
+    problem: Problem, best: Ceiling, length: float, enough: float, cutoff: float
+) -> Ceiling:
+    """Lower the ceiling by gradient steps, until one promises to gain less than `enough`."""
     at, slope = best, measure(problem, best.weights)[1]
-    for _ in range(steps):
+    for _ in range(30):
         squared = np.dot(slope, slope)
-        if best.value <= cutoff or squared < 1e-24:
+        if best.value <= cutoff or not length * squared > enough:
             break
-        at = ceiling(problem, at.prices.multiplier + length * slope, at.prices.means)
+        multiplier = at.prices.multiplier.copy()
+        for j in range(len(slope)):
+            multiplier[j] += length * slope[j]
+        at = ceiling(problem, multiplier, at.prices.means)
         previous, slope = slope, measure(problem, at.weights)[1]
         length *= squared / max(squared - np.dot(previous, slope), squared / 4)
         if at.value < best.value:
@@ -61,7 +66,7 @@ def descend(problem: Problem, best: Ceiling, length: float, steps: int, cutoff: 
     return best
 
 # %% ../../nbs/solvers/04_fast.ipynb #84285b1e
-@kernel
+@subroutine
 def move(arm: Arm, i: int, kind: int) -> tuple[float, float]:
     """The change in unit `i`'s weight, and the budget spent, by a move of this kind."""
     if kind == 0:
@@ -123,7 +128,7 @@ def settle(problem: Problem, above: Ceiling, profits: Matrix, doubts: Matrix, si
     return Settled(weights, freed, units[:count], kinds[:count])
 
 # %% ../../nbs/solvers/04_fast.ipynb #10175ea3
-@kernel
+@subroutine
 def add_weight(problem: Problem, i: int, amount: float, column: Vector) -> None:
     """Add to `column` what weight on unit `i` does to balance and to its arm's normalisation."""
     d, is_control = problem.balanced.shape[1], int(i >= problem.n_treated)
@@ -181,46 +186,55 @@ def make_moves(problem: Problem, above: Ceiling, settled: Settled, found: Point)
         settled.freed[i] += spent * found.x[j] / found.scales[z]
 
 # %% ../../nbs/solvers/04_fast.ipynb #8f7140e1
+def _solution(above: Ceiling, weights: Vector, freed: Vector, gap: float) -> Solution:
+    return Solution(
+        above.value, weights, freed, above.prices.multiplier, gap, True, above.prices.means
+    )
+
+
 def _attempt(problem: Problem, above: Ceiling, size: int, width: float) -> tuple[Ceiling, Solution]:
     profits, doubts = weigh_moves(problem, above)
     settled = settle(problem, above, profits, doubts, size)
-    program = small_program(problem, above, profits, settled)
-    whole = size >= doubts.size
-    spare = (np.abs(program.profits).sum() + (width if whole else 1e-6 * width)) / len(
-        program.profits
-    )
+    program, whole = small_program(problem, above, profits, settled), size >= doubts.size
+    spare = (np.abs(program.profits).sum() + width * (1 if whole else 1e-6)) / len(program.profits)
     found = solve_box(program, spare, -np.inf if whole else -width, 200 if whole else 60)
     make_moves(problem, above, settled, found)
     multiplier = above.prices.multiplier + found.prices[:-4]
     if np.isfinite(multiplier).all():
         above = min(above, ceiling(problem, multiplier, above.prices.means), key=lambda c: c.value)
     gap = certify(problem, above, settled.weights, settled.freed)
-    return above, Solution(
-        above.value, settled.weights, settled.freed, above.prices.multiplier, gap
-    )
+    return above, _solution(above, settled.weights, settled.freed, gap)
 
 # %% ../../nbs/solvers/04_fast.ipynb #a11e7bcd
-def solve_certified(problem: Problem, guess: Vector | None, cutoff: float) -> Solution:
+def solve_certified(problem: Problem, hint: Hint | None, cutoff: float) -> Solution:
     """Steps 1 to 4. The value is always a ceiling, and the gap says if it is the maximum."""
     n, d = problem.balanced.shape
-    above = ceiling(problem, np.zeros(d) if guess is None else guess, (0.0, 0.0))
+    above = ceiling(problem, *(hint or Hint(np.zeros(d))))
+    if above.value <= cutoff:
+        return _solution(above, above.weights, above.freed, np.inf)
     variance, width = spread_and_width(problem, above)
-    above = descend(problem, above, variance / width, 10 if guess is None else 3, cutoff)
-    gap = np.inf if above.value <= cutoff else certify(problem, above, above.weights, above.freed)
-    solution = Solution(above.value, above.weights, above.freed, above.prices.multiplier, gap)
-    size = int(4 * (d + 4) + np.sqrt(n * (d + 4)))
-    while solution.gap > TOLERANCE and solution.value > cutoff and size < 9 * n:
+    # A random draw moves about sqrt(n (d + 4)) units across a tie. The two factors were tuned by benchmark.
+    size, enough = (
+        int(4 * (d + 4) + 0.7 * np.sqrt(n * (d + 4))),
+        0.05 * width * ((d + 4) / n) ** 1.5,
+    )
+    above = descend(problem, above, variance / width, enough + 1e-15, cutoff)
+    solution = _solution(
+        above, above.weights, above.freed, certify(problem, above, above.weights, above.freed)
+    )
+    whole = False
+    while solution.gap > TOLERANCE and solution.value > cutoff and not whole:
         above, solution = _attempt(problem, above, size, width)
-        size *= 3
+        whole, size = size >= 3 * n, 2 * size
     return solution
 
 # %% ../../nbs/solvers/04_fast.ipynb #1d8e4c30
-def solve_fast(problem: Problem, guess: Vector | None = None, cutoff: float = -np.inf) -> Solution:
-    """The maximum of the relaxed problem, from a `guess` at the multiplier if there is one.
+def solve_fast(problem: Problem, hint: Hint | None = None, cutoff: float = -np.inf) -> Solution:
+    """The maximum of the relaxed problem, starting from `hint` if there is one.
 
     Once the maximum is proved to be at most `cutoff`, an unfinished solution is returned.
     """
-    solution = solve_certified(problem, guess, cutoff)
+    solution = solve_certified(problem, hint, cutoff)
     if solution.gap <= TOLERANCE:
         return solution
     return solution._replace(finished=False) if solution.value <= cutoff else solve_lp(problem)

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['BoxProgram', 'Point', 'starting_point', 'Newton', 'newton_system', 'shortfalls', 'direction', 'longest_step',
-           'step_lengths', 'advance', 'corrected_aims', 'solve_box']
+           'step_lengths', 'advance', 'greedy_aims', 'corrected_aims', 'solve_box']
 
 # %% ../../nbs/solvers/03_interior.ipynb #4b44e1b7
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inputs.arrays import Indices, Matrix, Vector
-from ..method.kernels import factorise, kernel, substitute, weighted_gram
+from ..method.kernels import factorise, kernel, subroutine, substitute, weighted_gram
 
 # %% ../../nbs/solvers/03_interior.ipynb #c590b2ba
 class BoxProgram(NamedTuple):
@@ -38,7 +38,7 @@ class Point(NamedTuple):
     prices: Vector
 
 # %% ../../nbs/solvers/03_interior.ipynb #146048d8
-@kernel
+@subroutine
 def starting_point(program: BoxProgram, spare: float) -> Point:
     """A point well inside the box, leaning each variable the way that its profit points."""
     n = len(program.profits)
@@ -61,7 +61,7 @@ class Newton(NamedTuple):
     give: Vector
 
 # %% ../../nbs/solvers/03_interior.ipynb #4aadcb6f
-@kernel
+@subroutine
 def newton_system(program: BoxProgram, at: Point) -> Newton:
     """Form and factorise `M` at the point `at`."""
     n, p = program.columns.shape
@@ -82,7 +82,7 @@ def newton_system(program: BoxProgram, at: Point) -> Newton:
     return Newton(matrix, slack, follows, pulls, give)
 
 # %% ../../nbs/solvers/03_interior.ipynb #2f789365
-@kernel
+@subroutine
 def shortfalls(program: BoxProgram, at: Point) -> tuple[Vector, Vector, Vector]:
     """What is missing from the equations, the variables' prices and the scales' prices."""
     in_rows, in_prices = np.dot(at.x, program.columns), np.dot(program.columns, at.prices)
@@ -98,7 +98,7 @@ def shortfalls(program: BoxProgram, at: Point) -> tuple[Vector, Vector, Vector]:
     return in_rows, in_prices, in_scales
 
 # %% ../../nbs/solvers/03_interior.ipynb #aadf041e
-@kernel
+@subroutine
 def direction(
     program: BoxProgram,
     at: Point,
@@ -133,7 +133,7 @@ def direction(
     return Point(dx, ds, dt, d_floor, d_cap, d_prices)
 
 # %% ../../nbs/solvers/03_interior.ipynb #e4f0a530
-@kernel
+@subroutine
 def longest_step(values: Vector, changes: Vector) -> float:
     """The largest multiple of `changes`, up to a little over 1, that keeps `values` positive."""
     longest = 1.01
@@ -143,7 +143,7 @@ def longest_step(values: Vector, changes: Vector) -> float:
     return longest
 
 
-@kernel
+@subroutine
 def step_lengths(at: Point, move: Point) -> tuple[float, float]:
     """How far to follow `move`, for the variables and for the prices."""
     primal = min(longest_step(at.x, move.x), longest_step(at.room, move.room))
@@ -152,7 +152,7 @@ def step_lengths(at: Point, move: Point) -> tuple[float, float]:
     return min(1.0, 0.998 * primal), min(1.0, 0.998 * dual)
 
 # %% ../../nbs/solvers/03_interior.ipynb #7e6f7d71
-@kernel
+@subroutine
 def advance(at: Point, move: Point) -> None:
     """Follow `move` as far as the box allows, in place."""
     primal, dual = step_lengths(at, move)
@@ -168,7 +168,16 @@ def advance(at: Point, move: Point) -> None:
             values[j] += length * changes[j]
 
 # %% ../../nbs/solvers/03_interior.ipynb #e439653d
-@kernel
+@subroutine
+def greedy_aims(at: Point) -> tuple[Vector, Vector]:
+    """The aims of a step that would close the whole gap."""
+    floor_aim, cap_aim = np.empty(len(at.x)), np.empty(len(at.x))
+    for j in range(len(at.x)):
+        floor_aim[j], cap_aim[j] = -at.floor_prices[j], -at.cap_prices[j]
+    return floor_aim, cap_aim
+
+
+@subroutine
 def corrected_aims(at: Point, trial: Point, gap: float) -> tuple[Vector, Vector]:
     """The aims of the real step, given how well a step aimed at a gap of 0 would do."""
     (primal, dual), n, left = step_lengths(at, trial), len(at.x), 0.0
@@ -198,6 +207,6 @@ def solve_box(program: BoxProgram, spare: float, floor: float, max_steps: int) -
         if solved or not gap > 1e-15 or np.dot(at.prices, program.targets) < floor:
             break
         system = newton_system(program, at)
-        trial = direction(program, at, system, missing, (-at.floor_prices, -at.cap_prices))
+        trial = direction(program, at, system, missing, greedy_aims(at))
         advance(at, direction(program, at, system, missing, corrected_aims(at, trial, gap)))
     return at

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inputs.arrays import Indices, Matrix, Vector
-from ..method.kernels import kernel
+from ..method.kernels import kernel, subroutine
 from ..method.sensitivity import Allowance, weight_range
 from .certificate import Arm, Prices, ceiling, overshoot, split_arms
 from .problem import Problem
 
 # %% ../../nbs/solvers/05_reuse.ipynb #13113957
-@kernel
+@subroutine
 def excess_at_fee(arm: Arm, fee: float, mean: float) -> tuple[float, float]:
     """The sum above, without `m theta`, and the total weight behind it."""
     excess, total = 0.0, 0.0
@@ -30,7 +30,7 @@ def excess_at_fee(arm: Arm, fee: float, mean: float) -> tuple[float, float]:
     return excess, total
 
 
-@kernel
+@subroutine
 def mean_at_fee(arm: Arm, budget: int, fee: float, mean: float) -> float:
     """A ceiling on the arm's mean under this `budget`, from a guess at it."""
     for step in range(100):
@@ -44,7 +44,7 @@ def mean_at_fee(arm: Arm, budget: int, fee: float, mean: float) -> float:
     return np.inf
 
 # %% ../../nbs/solvers/05_reuse.ipynb #5fa5758b
-@kernel
+@subroutine
 def run_ceiling(treated: Arm, control: Arm, prices: Prices, run: tuple[int, int, int]) -> float:
     """A ceiling for every split of a budget, where `run` is its total, least and most."""
     total, least, most = run
@@ -57,23 +57,24 @@ def run_ceiling(treated: Arm, control: Arm, prices: Prices, run: tuple[int, int,
     return highest
 
 # %% ../../nbs/solvers/05_reuse.ipynb #9bc337dd
+@subroutine
 def with_split(problem: Problem, total: int, split: int) -> Problem:
     """`problem` with `split` of the `total` budget given to the treated."""
-    return Problem(*problem[:6], split, total - split)
+    p = problem
+    return Problem(p.outcome, p.balanced, p.counts, p.low, p.up, p.n_treated, split, total - split)
 
 
-def tight_ceiling(problem: Problem, run: Allowance, multiplier: Vector) -> float:
+@kernel
+def tight_ceiling(
+    problem: Problem, run: tuple[int, int, int], multiplier: Vector, means: tuple[float, float]
+) -> float:
     """A ceiling for a run of splits, with thresholds chosen for this very problem."""
-    middle = with_split(problem, run.total, (run.least + run.most) // 2)
-    above = ceiling(middle, multiplier, (0.0, 0.0))
-    if run.least == run.most:
-        return above.value
-    height = run_ceiling(*split_arms(middle, multiplier), above.prices, run[1:])
-    both = Problem(*problem[:6], run.most, run.total - run.least)
-    n_control = len(problem.outcome) - problem.n_treated
-    if max(both.budget_treated / problem.n_treated, both.budget_control / n_control) > 0.8:
-        height = min(height, ceiling(both, multiplier, above.prices.means).value)
-    return height
+    (total, least, most), n1 = run, problem.n_treated
+    if most > 0.95 * n1 or total - least > 0.95 * (len(problem.outcome) - n1) or least == most:
+        return ceiling(with_split(problem, total + most - least, most), multiplier, means).value
+    above = ceiling(with_split(problem, total, (least + most) // 2), multiplier, means)
+    treated, control = split_arms(problem, multiplier)
+    return run_ceiling(treated, control, above.prices, run)
 
 # %% ../../nbs/solvers/05_reuse.ipynb #46bb728d
 class Anchor(NamedTuple):

@@ -12,19 +12,18 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..inputs.arrays import Vector
 from ..method.sensitivity import Allowance
 from .certificate import TOLERANCE
-from .problem import Problem, Solution
+from .problem import Hint, Problem, Solution
 from .reuse import tight_ceiling, with_split
 
 # %% ../../nbs/solvers/09_splits.ipynb #3880e9b5
-Solver: TypeAlias = Callable[[Problem, Vector | None, float], Solution]
-Hints: TypeAlias = dict[int, Vector]
+Solver: TypeAlias = Callable[[Problem, Hint | None, float], Solution]
+Hints: TypeAlias = dict[int, Hint]
 
 
-def nearest_hint(hints: Hints, run: Allowance) -> Vector | None:
-    """The multiplier of the solved split that is nearest to the middle of `run`."""
+def nearest_hint(hints: Hints, run: Allowance) -> Hint | None:
+    """The hint of the solved split that is nearest to the middle of `run`."""
     return hints[min(hints, key=lambda i: abs(2 * i - run.least - run.most))] if hints else None
 
 
@@ -47,10 +46,11 @@ def best_split(
     solve: Solver,
     hints: Hints,
     cutoff: float = -np.inf,
+    enough: float = np.inf,
 ) -> Solution | None:
     """The best solution over `runs`, each given with a ceiling, or None if none beats `cutoff`.
 
-    The multipliers that are found on the way are added to `hints`.
+    The search ends early with any solution above `enough`. What it learns is added to `hints`.
     """
     best, solves = None, 0
     # An entry ends with the number of solves there had been when it was last tightened.
@@ -60,14 +60,16 @@ def best_split(
         depth, run, tightened = heapq.heappop(queue)
         hint = nearest_hint(hints, run)
         if hint is not None and tightened < solves and (queue or run.least < run.most):
-            height = min(-depth, tight_ceiling(problem, run, hint))
+            height = min(-depth, tight_ceiling(problem, run[1:], *hint))
             heapq.heappush(queue, (-height, run, solves))
         elif run.least < run.most:
             for half in halves(run):
                 heapq.heappush(queue, (depth, half, -1))
         else:
             found = solve(with_split(problem, run.total, run.least), hint, cutoff)
-            hints[run.least], solves = found.multiplier, solves + 1
+            hints[run.least], solves = Hint(found.multiplier, found.means), solves + 1
             if found.value > cutoff:
                 best, cutoff = found, found.value
+            if cutoff > enough:
+                break
     return best
