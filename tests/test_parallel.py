@@ -1,0 +1,140 @@
+"""Cores, clusters, interruption and memory."""
+
+import os
+import signal
+import socket
+import threading
+import time
+import tracemalloc
+
+import joblib
+import pandas as pd
+import pytest
+from designs import make_frame, make_study
+from distributed import Client, LocalCluster
+
+import rmsens
+from rmsens.inference import draws
+from rmsens.inference.parallel import checkpoint, on_cluster, run_tasks
+
+
+def analysis(study, **options):
+    resamples = rmsens.resample(study, 200, rng=0, **options)
+    grid = rmsens.sensitivity_grid(study, [1, 2], [0, 0.05], resamples=resamples, **options)
+    curve = rmsens.robustness_curve(study, [1, 0.99], resamples=resamples, **options)
+    return pd.concat([grid.table, curve.table]), resamples
+
+
+@pytest.fixture(scope="module")
+def one_core(nhefs):
+    return analysis(nhefs, n_jobs=1)[0]
+
+
+@pytest.fixture
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as started,
+        Client(started, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_a_cluster_gives_the_same_answer_and_gets_the_data_once(nhefs, one_core, cluster):
+    with on_cluster(cluster.scheduler.address):
+        table, _resamples = analysis(nhefs)
+        held = cluster.run_on_scheduler(
+            lambda dask_scheduler: [key for key in dask_scheduler.tasks if "loads" in key]
+        )
+        moved = cluster.run(
+            lambda dask_worker: [
+                key for log in dask_worker.transfer_incoming_log for key in log["keys"]
+            ]
+        )
+        executed = cluster.run(lambda dask_worker: dask_worker.state.executed_count)
+    pd.testing.assert_frame_equal(table, one_core, check_exact=True)
+    assert len(held) == 2  # the sample and the fits, for five rounds of tasks
+    assert all(len(keys) == len(set(keys)) and set(keys) <= set(held) for keys in moved.values())
+    assert min(executed.values()) > 2
+
+
+def test_losing_the_worker_that_holds_the_data_changes_nothing(nhefs, one_core, cluster):
+    pids, killed = cluster.run(os.getpid), []
+
+    def kill_midway():
+        for _ in range(6000):
+            busy = cluster.processing()
+            for address, keys in cluster.has_what().items():
+                if busy.get(address) and any("loads" in key for key in keys):
+                    os.kill(pids[address], signal.SIGKILL)
+                    return killed.append(address)
+            time.sleep(0.01)
+
+    killer = threading.Thread(target=kill_midway, daemon=True)
+    with on_cluster(cluster.scheduler.address):
+        killer.start()
+        table, _ = analysis(nhefs)
+    assert killed
+    pd.testing.assert_frame_equal(table, one_core, check_exact=True)
+
+
+def test_an_unreachable_scheduler():
+    with socket.socket() as unused:  # bound by us, and not listening
+        unused.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
+        with (
+            pytest.raises(rmsens.InputError, match="cannot reach a Dask scheduler"),
+            on_cluster(address),
+        ):
+            pass
+
+
+def test_worker_processes_give_the_same_answer(nhefs, one_core):
+    with joblib.parallel_config(backend="loky"):
+        pd.testing.assert_frame_equal(analysis(nhefs, n_jobs=2)[0], one_core, check_exact=True)
+
+
+def test_an_interrupt_ends_the_tasks_that_are_running():
+    started, ended = threading.Barrier(2), threading.Semaphore(0)
+
+    def long_task(_, item):
+        started.wait(60)
+        if item == 0:
+            os.kill(os.getpid(), signal.SIGINT)
+        try:
+            for _ in range(12_000):
+                checkpoint()
+                time.sleep(0.01)
+        except InterruptedError:
+            ended.release()
+            raise
+
+    with pytest.raises(KeyboardInterrupt):
+        run_tasks(long_task, None, range(2), n_jobs=2)
+    assert ended.acquire(timeout=60) and ended.acquire(timeout=60)
+
+
+def test_small_jobs_start_no_workers(monkeypatch):
+    study = make_study(make_frame("plain", 0))
+    expected = rmsens.confidence_interval(study, 2, 0.1, rng=0, n_jobs=1).lower
+    monkeypatch.setattr(threading.Thread, "start", lambda self: pytest.fail("a thread was started"))
+    assert rmsens.confidence_interval(study, 2, 0.1, rng=0).lower == expected
+
+
+def test_progress_goes_to_standard_error_on_request(nhefs, capsys):
+    rmsens.resample(nhefs, 100, rng=0)
+    assert "Fitting draws" not in capsys.readouterr().err
+    rmsens.resample(nhefs, 100, rng=0, progress=True)
+    out, err = capsys.readouterr()
+    assert not out and "Fitting draws" in err
+
+
+def test_a_large_study_keeps_no_matrix_of_draws():
+    study, n_draws = make_study(make_frame("plain", 0, n=20_000)), 400
+    assert n_draws * study.n > draws.KEPT_CELLS
+    rmsens.confidence_interval(study, 2, 0.05, n_resamples=80, rng=0)  # compiling takes memory too
+    tracemalloc.start()
+    rmsens.confidence_interval(study, 2, 0.05, n_resamples=n_draws, rng=0, n_jobs=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * n_draws * study.n

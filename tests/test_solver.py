@@ -1,0 +1,159 @@
+"""The fast solver against the paper's program, and the properties that bounds must have."""
+
+import math
+
+import numpy as np
+import pytest
+from designs import KINDS, arrays, make_frame, make_study
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from reference import paper_bounds
+
+import rmsens
+from rmsens.inference.bounds import Solve, maximise
+from rmsens.method.sensitivity import Model
+from rmsens.solvers import fast
+from rmsens.solvers.certificate import kth_largest
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*draws are too few")
+
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=25)
+lams = st.sampled_from([1.0, 1.001, 1.5, 3.0, 50.0, 1e6, math.inf])
+deltas = st.sampled_from([0.0, 0.02, 0.1, 0.3, 0.6, 1.0])
+seeds = st.integers(0, 10_000)
+frames = st.builds(make_frame, st.sampled_from([kind for kind in KINDS if kind != "wide"]), seeds)
+
+
+def both(study, *arguments, **options):
+    found = rmsens.bounds(study, *arguments, **options)
+    return np.array([found.lower, found.upper])
+
+
+def check_a_draw(frame, seed, lam, delta, balanced=slice(None)):
+    study = make_study(frame, balance=list(frame.columns[2:][balanced]))
+    resamples, sample = rmsens.resample(study, 1, rng=seed), study.sample
+    allowance = Model(lam, delta, "arms").allowance(sample.sizes)
+    budgets = [math.floor(n * share + 1e-9) for n, share in zip(sample.sizes, delta, strict=True)]
+    expected = paper_bounds(*arrays(frame), resamples.counts(0), lam, budgets, balanced)
+    found = [
+        sign
+        * sample.scale
+        * maximise(sample, resamples.draws.one(0), sign, allowance, Solve()).value
+        for sign in (-1, 1)
+    ]
+    assert_allclose(found, expected, rtol=0, atol=1e-7 * frame.y.std())
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "wide"])
+@seeded
+@given(seeds, st.tuples(lams, lams), st.tuples(deltas, deltas), st.sampled_from([1, 1, 2]))
+def test_a_draw_agrees_with_highs(kind, seed, lam, delta, every):
+    check_a_draw(make_frame(kind, seed), seed, lam, delta, slice(None, None, every))
+
+
+@pytest.mark.parametrize(
+    ("lam", "delta"), [(1, 0), (1, 0.1), (2, 0.05), (1e6, 0), (math.inf, 0), (2, 1)]
+)
+def test_seventy_columns_agree_with_highs(lam, delta):
+    check_a_draw(make_frame("wide", 0), 0, (float(lam),) * 2, (delta, delta))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_fast_solver_certifies_ordinary_cases_by_itself(kind, monkeypatch):
+    monkeypatch.setattr(fast, "solve_lp", lambda problem: pytest.fail("HiGHS was needed"))
+    for seed in range(5):
+        study = make_study(make_frame(kind, seed))
+        for lam, delta in [(1, 0), (1, 0.1), (2, 0), (3, (0.2, 0))]:
+            assert rmsens.bounds(study, lam, delta).gap <= 1e-9 * study.sample.scale
+
+
+def test_highs_takes_over_when_the_gap_stays_open(monkeypatch):
+    frame = make_frame("plain", 0)
+    expected, solve_box = both(make_study(frame), 2, 0.1), fast.solve_box
+    monkeypatch.setattr(
+        fast, "solve_box", lambda program, spare, floor, _: solve_box(program, spare, floor, 1)
+    )
+    assert_allclose(both(make_study(frame), 2, 0.1), expected, atol=1e-7)
+    monkeypatch.setattr(fast, "solve_lp", lambda problem: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        both(make_study(frame), 2, 0.1)
+
+
+@seeded
+@given(
+    frames,
+    st.tuples(lams, lams),
+    st.tuples(deltas, deltas),
+    st.sampled_from(["arms", "population"]),
+)
+def test_bounds_widen_with_lam_and_delta(frame, lam, delta, scope):
+    study, slack = make_study(frame), 1e-7 * frame.y.std()
+    path = [(min(lam), min(delta)), (max(lam), min(delta)), (max(lam), max(delta))]
+    nested = [[study.estimate] * 2, *(both(study, *model, scope=scope) for model in path)]
+    assert (np.diff(nested, axis=0) * [-1, 1] >= -slack).all()
+
+
+@seeded
+@given(frames, lams, deltas, st.sampled_from([-1, 1e-9, -3e12]), st.sampled_from([0, 1e4]))
+def test_bounds_follow_the_outcome(frame, lam, delta, factor, shift):
+    moved = both(make_study(frame.assign(y=factor * (frame.y + shift))), lam, delta)
+    assert_allclose(
+        np.sort(moved / factor), both(make_study(frame), lam, delta), atol=1e-7 * frame.y.std()
+    )
+
+
+@seeded
+@given(frames, lams, deltas, seeds)
+def test_bounds_ignore_the_units_and_order_of_covariates_and_rows(frame, lam, delta, seed):
+    rng, names = np.random.default_rng(seed), list(frame.columns[2:])
+    changed = frame.assign(
+        **{name: (frame[name] + 100) * 10.0 ** rng.integers(-9, 9) for name in names}
+    )
+    changed = changed[["y", "z", *rng.permutation(names)]].sample(frac=1, random_state=rng)
+    assert_allclose(
+        both(make_study(changed), lam, delta),
+        both(make_study(frame), lam, delta),
+        atol=1e-7 * frame.y.std(),
+    )
+
+
+@seeded
+@given(frames, lams, st.sampled_from([0.02, 0.1, 0.4]))
+def test_the_pruned_split_is_the_best_split(frame, lam, delta):
+    study, total = make_study(frame), math.floor(len(frame) * delta + 1e-9)
+    n1, n0 = study.n_treated, study.n_control
+    splits = range(max(0, total - n0), min(total, n1) + 1)
+    every = np.array([both(study, lam, (i / n1, (total - i) / n0)) for i in splits])
+    expected = [every[:, 0].min(), every[:, 1].max()]
+    assert_allclose(
+        both(study, lam, delta, scope="population"), expected, atol=1e-7 * frame.y.std()
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("side", ["lower", "upper"])
+def test_the_worst_case_is_allowed_and_reaches_the_bound(kind, side):
+    frame = make_frame(kind, 1)
+    frame.index = [f"id{i}" for i in range(len(frame))][::-1]
+    found = rmsens.bounds(make_study(frame), 2, 0.1)
+    worst = found.worst_case(side)
+    assert worst.index.equals(frame.index)
+    means = [
+        np.average(arm.drop(columns="z"), axis=0, weights=worst.weight[arm.index])
+        for _, arm in frame.groupby("z")
+    ]
+    assert_allclose(
+        means[1] - means[0], [getattr(found, side)] + [0] * (frame.shape[1] - 2), atol=1e-7
+    )
+    bounded = worst[(worst.freed == 0) & (worst.fitted_weight > 0)]
+    odds_ratio = bounded.weight / (1 - bounded.weight) * (1 / bounded.fitted_weight - 1)
+    assert odds_ratio.between(0.5 - 1e-3, 2 + 1e-3).all()
+    assert (worst.groupby("treated").freed.sum() <= frame.groupby("z").size() // 10 + 0.01).all()
+
+
+@seeded
+@given(st.lists(st.sampled_from([0.0, 1.0, 2.5, 7.0]), min_size=1, max_size=30), st.data())
+def test_selection_with_ties(values, data):
+    k, pivot = data.draw(st.integers(1, len(values))), data.draw(st.floats(0, 8))
+    assert kth_largest(np.array(values), k, pivot) == sorted(values)[-k]
