@@ -1,0 +1,140 @@
+"""The reproduction reports, run through papermill and judged by their scorecards."""
+
+import json
+from importlib import resources
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rmsens
+from rmsens.present.reproduction import REPORTS
+from rmsens.present.runner import report_parameters
+from rmsens.present.scorecard import load_scorecard
+
+
+def verdicts(card, words=""):
+    return [check.verdict for check in card.checks if words in check.claim]
+
+
+def edited_copy(path, old, new):
+    """Write the published table to `path` with one row's value changed."""
+    text = (resources.files("rmsens.data") / "published.csv").read_text("utf-8")
+    assert text.count(old) == 1
+    path.write_text(text.replace(old, new), "utf-8")
+
+
+def assert_complete(result, name, figures):
+    """The report's folder holds all that a referee is promised, and the index links it."""
+    folder, card = result.index.parent / name, result.scorecards[name]
+    page = (folder / f"{name}.html").read_text("utf-8")
+    assert page.index(card.sentence) < page.index("<h2")
+    assert "<math" in page and 'class="warning"' not in page
+    assert page.count("<tr") < 150  # the long tables belong in their files
+    assert page.count("<img") == len(list(folder.glob("figures/*.png"))) == figures
+    assert list(folder.glob("tables/*.csv")) and (folder / f"{name}.ipynb").is_file()
+    assert f'href="{name}/{name}.html"' in result.index.read_text("utf-8")
+    assert load_scorecard(folder) == card
+    assert card.parameters.keys() == report_parameters(name).keys()
+    assert card.parameters["seed"] == 0 and card.versions["numpy"] == np.__version__
+
+
+def test_fish_reproduces_with_the_papers_draws(fish_data, tmp_path):
+    # The curves are drawn at fewer points than by default. Every claim is still judged.
+    result = rmsens.reproduce(["fish"], {"quantiles": [1, 0.95, 0.9], "n_jobs": 1}, tmp_path)
+    card = result.scorecards["fish"]
+    assert result.passed and card.parameters["n_resamples"] == 1000
+    assert verdicts(card, "stays significant") == ["boundary"] * 3
+    assert verdicts(card, "Least confounding") == ["pass"] * 3
+    assert card.tally == "11 pass, 3 boundary, 0 fail"
+    assert_complete(result, "fish", figures=6)
+    assert "Where we differ" in (tmp_path / "fish/fish.html").read_text("utf-8")
+
+
+def test_a_wrong_published_number_turns_the_verdict(fish_data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    edited_copy(tmp_path / "wrong.csv", ",6.70\n", ",7.60\n")
+    one_cell = {"log_lams": [0], "deltas": [0], "quantiles": [1], "n_jobs": 1}
+    result = rmsens.reproduce(["fish"], one_cell | {"published": "wrong.csv"}, "out")
+    card = result.scorecards["fish"]
+    assert not result.passed and verdicts(card).count("fail") == 1
+    assert verdicts(card, "Least confounding") == ["fail", "not applicable", "not applicable"]
+    assert verdicts(card, "stays significant") == ["not applicable"] * 3
+    assert "FAILED" in result.index.read_text("utf-8") and "7.60" in repr(result)
+    assert_complete(result, "fish", figures=6)
+
+
+def test_simulation_runs_when_the_fish_file_cannot_be_had(tmp_path, monkeypatch):
+    monkeypatch.setenv("RMSENS_DATA", str(tmp_path))
+    fewer = {"sets_arms": 39, "sets_population": 1, "sets_bounds": 39, "n_jobs": 1}
+    result = rmsens.reproduce(parameters=fewer, out=tmp_path / "out")
+    assert result.passed and "fish: not run" in result.sentence
+    assert "RMSENS_DATA" in result.not_run["fish"]
+    assert "Not run" in result.index.read_text("utf-8")
+
+    card = result.scorecards["simulation"]
+    # One fresh data set could never reject Table A2, so it must not pass it.
+    assert verdicts(card, "fresh data set") == ["pass", "not applicable", "pass", "pass"]
+    assert card.tally == "10 pass, 0 fail, 1 not applicable"
+    assert_complete(result, "simulation", figures=5)
+
+    tables = tmp_path / "out/simulation/tables"
+    first = pd.read_csv(tables / "table-a1.csv")
+    assert first.shape == (6, 5)
+    assert first.iloc[0, 2:].tolist() == [
+        "[3.586, 129.571]",
+        "[6.498, 123.691]",
+        "[-5.073, 139.646]",
+    ]
+    placed = [len(pd.read_csv(tables / f"table-a{k}-placed.csv")) for k in (1, 2, 3, 4)]
+    assert placed == [18 + 6, 18 + 6, 8, 48]
+
+
+def test_other_sizes_are_not_passed_and_a_wrong_table_fails(tmp_path):
+    edited_copy(
+        tmp_path / "wrong.csv",
+        "QCLP: exact,exp(2),exp(2),0.1,0.1,140.769",
+        "QCLP: exact,exp(2),exp(2),0.1,0.1,1407.69",
+    )
+    small = {"n": 100, "n_resamples": 80, "sets_arms": 1, "sets_population": 1, "sets_bounds": 39}
+    parameters = small | {"published": tmp_path / "wrong.csv", "n_jobs": 1}
+    result = rmsens.reproduce(["simulation"], parameters, tmp_path / "out")
+    card = result.scorecards["simulation"]
+    for table in ("Table A1", "Table A2", "Table A3"):
+        assert verdicts(card, table) == ["not applicable"] * 2
+    assert verdicts(card, "Table A4: the published numbers") == ["fail"]
+    assert not result.passed
+
+
+def test_coverage(tmp_path):
+    result = rmsens.reproduce(
+        ["coverage"], {"n_sets": 40, "n_resamples": 200, "n_jobs": 2}, tmp_path
+    )
+    assert verdicts(result.scorecards["coverage"]) == ["pass"] * 4
+    assert_complete(result, "coverage", figures=2)
+    rows = pd.read_csv(tmp_path / "coverage/tables/replications.csv")
+    assert rows.groupby(["design", "interval"]).size().tolist() == [40] * 6
+    assert rows[rows.design == "unconfounded"].lower.is_unique
+
+
+@pytest.mark.parametrize(
+    ("names", "parameters", "message"),
+    [
+        (["fsh"], {}, "report must be one of"),
+        (["analysis"], {}, "report must be one of"),
+        ([], {"n_resample": 10}, 'Did you mean "n_resamples"'),
+        (["coverage"], {"log_lams": [0]}, 'no parameter "log_lams"'),
+        (["simulation"], {"published": "missing.csv"}, "cannot read published numbers"),
+        (["coverage"], {"n_sets": 0}, "n_sets must be from 1"),
+    ],
+)
+def test_bad_input_is_refused_and_leaves_nothing(names, parameters, message, tmp_path):
+    with pytest.raises(rmsens.InputError, match=message):
+        rmsens.reproduce(names, parameters, tmp_path / "out")
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", REPORTS)
+def test_reports_ship_without_outputs(name):
+    text = (resources.files("rmsens.reports") / f"{name}.ipynb").read_text("utf-8")
+    assert not any(cell.get("outputs") for cell in json.loads(text)["cells"])
