@@ -1,6 +1,7 @@
 """Confidence limits: against solving every draw, and against the paper's program."""
 
 import math
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -290,6 +291,30 @@ def test_bad_draws(nhefs):
             rmsens.resample(nhefs, counts=counts)
     with pytest.warns(rmsens.RmsensWarning, match="too few"):
         rmsens.confidence_interval(nhefs, n_resamples=10, rng=0)
+
+
+def test_row_numbers_in_place_of_counts_are_noticed(nhefs):
+    with pytest.warns(rmsens.RmsensWarning, match="not the numbers of the rows"):
+        rmsens.resample(nhefs, counts=np.random.default_rng(0).integers(nhefs.n, size=(5, nhefs.n)))
+
+
+def test_an_arm_with_no_events_is_flagged_in_the_conclusion():
+    frame = make_frame("binary", 0, n=200).assign(y=lambda f: f.y * ~f.z)
+    with pytest.warns(rmsens.RmsensWarning, match="treated, none had an outcome other"):
+        analysis = rmsens.analyze(make_study(frame), lam=1, delta=0.3, n_resamples=100, rng=0)
+    assert "too few for the bootstrap" in analysis.paragraphs[0]
+    assert "infinity times" not in analysis.sentence
+    assert analysis.grid.table.ci_upper[0] == 0  # exactly, and not a speck of rounding error
+
+
+def test_stored_draws_serve_a_copy_of_their_study():
+    frame = make_frame("plain", 0)
+    stored = pickle.loads(pickle.dumps(rmsens.resample(make_study(frame), 100, rng=0)))
+    study = make_study(frame)
+    expected = rmsens.confidence_interval(study, 2, n_resamples=100, rng=0).lower
+    assert rmsens.confidence_interval(study, 2, resamples=stored).lower == expected
+    with pytest.raises(rmsens.InputError, match="another Study"):
+        rmsens.confidence_interval(make_study(frame.assign(y=-frame.y)), resamples=stored)
 
 
 def test_a_drawn_seed_is_kept_and_repeats_the_result(nhefs):

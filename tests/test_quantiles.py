@@ -75,6 +75,7 @@ def test_an_effect_that_is_not_significant():
     assert curve.plot().lines
 
 
+@pytest.mark.filterwarnings("ignore:.*too few for the bootstrap")
 @pytest.mark.parametrize("estimand", ["overlap", "ate"])
 @pytest.mark.parametrize("tied", [False, True])
 def test_an_effect_that_no_finite_factor_explains(estimand, tied):
@@ -157,11 +158,24 @@ def test_benchmarks_against_statsmodels(scope):
     ).to_dict() == dips.to_dict()
 
 
+def test_a_duplicate_covariate_does_not_change_the_benchmarks():
+    frame = make_frame("plain", 0).assign(y=lambda f: f.y + f.z, female=lambda f: f.index % 2)
+    padded = make_study(frame.assign(copy=12 * frame.x0, male=1 - frame.female))
+    first, second = (
+        rmsens.covariate_benchmarks(s, n_resamples=120, rng=0) for s in (make_study(frame), padded)
+    )
+    pd.testing.assert_frame_equal(first.verdicts, second.verdicts)
+    with pytest.raises(rmsens.InputError, match='"copy" adds nothing'):
+        rmsens.covariate_benchmarks(padded, ["copy"])
+
+
 @pytest.mark.parametrize(
     ("call", "options", "message"),
     [
         (rmsens.robustness_curve, {"quantiles": [95]}, r"quantiles must be in \[0, 1\]"),
         (rmsens.robustness_curve, {"quantiles": []}, "empty"),
+        (rmsens.robustness_curve, {"nul": 1}, 'no option "nul". The options are null,'),
+        (rmsens.covariate_benchmarks, {"curve": "curve"}, "this study's robustness_curve"),
         (rmsens.robustness_curve, {"null": math.inf}, "finite"),
         (rmsens.robustness_curve, {"zeta": 0.01}, "superpopulation"),
         (rmsens.robustness_curve, {"superpopulation": True, "zeta": 0.05}, "leaves no tail"),

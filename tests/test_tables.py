@@ -22,6 +22,7 @@ from rmsens.inputs import decoding
 from rmsens.inputs.cells import as_labels, as_numbers, looks_like_dates
 from rmsens.inputs.errors import InputError
 from rmsens.inputs.tables import read_table
+from rmsens.method.study import Study
 
 CLEAN = pd.DataFrame(
     {
@@ -237,6 +238,9 @@ def test_value_labels(tmp_path, suffix):
     assert table.smoking.cat.categories.tolist() == ["never", "current"]
     assert_array_equal(table.age, [41, 80, np.nan])
     assert 'missing: 99 = "refused"' in notes(table)
+    for name, code, label in [("quit", 0, "Kept on"), ("smoking", 1, "never")]:
+        studies = [Study(table.assign(y=[1, 5, 2]), "y", name, treated=x) for x in (code, label)]
+        assert studies[0].n_treated == studies[1].n_treated == 1
 
 
 def test_declared_missing_codes(tmp_path):

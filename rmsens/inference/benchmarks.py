@@ -17,7 +17,7 @@ from .curve import RobustnessCurve, robustness_curve
 from .draws import check_study
 from ..inputs.arrays import Vector
 from ..inputs.columns import find_name, listing
-from ..inputs.design import Design, as_list
+from ..inputs.design import as_list
 from ..inputs.errors import InputError, check_number
 from ..inputs.records import Record, number, rounded_down
 from ..inputs.whitening import whiten
@@ -29,10 +29,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # %% ../../nbs/inference/14_benchmarks.ipynb #f8566277
-def _odds_without(design: Design, names: Sequence[Hashable]) -> Vector:
-    signed, _, fit = fit_columns(
-        whiten(design.matrix[:, ~design.made_from(names)])[0], design.treated
-    )
+def _odds_without(study: Study, names: Sequence[Hashable]) -> Vector:
+    # A column that the study set aside must not stand in for the one that it duplicates.
+    design, columns = study.design, study.kept & ~study.design.made_from(names)
+    signed, _, fit = fit_columns(whiten(design.matrix[:, columns])[0], design.treated)
     return other_arm_odds(signed, fit.coefficients, fit.counts)
 
 
@@ -96,10 +96,11 @@ class Benchmarks(Record):
             which = listing(left) if len(left) == 1 else f"one of these ({listing(left)})"
             return f"{opening} {which} is not ruled out: it could explain the effect away."
         name, least = verdicts.covariate.iloc[0], verdicts.least_multiple.iloc[0]
-        return (
-            f"{opening} any of these covariates could not explain the effect away. It would have to be at least "
-            f"{number(rounded_down(least, 2))} times as strong as {name}, which comes closest."
-        )
+        finding = f"{opening} any of these covariates could not explain the effect away."
+        if np.isinf(least):
+            return f"{finding} Nor could any multiple of one."
+        times = number(rounded_down(least, 2))
+        return f"{finding} It would have to be at least {times} times as strong as {name}, which comes closest."
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -107,19 +108,32 @@ class Benchmarks(Record):
         return (caution, *self.curve.notes)
 
 # %% ../../nbs/inference/14_benchmarks.ipynb #3b17af4d
-def _groups(design: Design, covariates: Any, groups: Any) -> dict[str, list[Hashable]]:
-    singles = design.covariates if covariates is None else as_list(covariates)
+def _groups(study: Study, covariates: Any, groups: Any) -> dict[str, list[Hashable]]:
+    used = [
+        name
+        for name in study.design.covariates
+        if (study.kept & study.design.made_from([name])).any()
+    ]
     if not isinstance(groups or {}, Mapping):
         raise InputError(
             'groups must map a name to covariates, as in {"habits": ["smoking", "diet"]}.'
         )
-    named = {name: [name] for name in singles} | dict(groups or {})
+    named = {name: [name] for name in (used if covariates is None else as_list(covariates))} | dict(
+        groups or {}
+    )
     if not named:
         raise InputError("there are no covariates to use as a yardstick.")
-    return {
-        str(label): [find_name(design.covariates, name, "covariate") for name in as_list(names)]
+    found = {
+        str(label): [
+            find_name(study.design.covariates, name, "covariate") for name in as_list(names)
+        ]
         for label, names in named.items()
     }
+    for label in (label for label, names in found.items() if not set(names) & set(used)):
+        raise InputError(
+            f'"{label}" adds nothing to the model, so it has no strength. Leave it out.'
+        )
+    return found
 
 # %% ../../nbs/inference/14_benchmarks.ipynb #cedc6fe0
 def covariate_benchmarks(
@@ -149,14 +163,19 @@ def covariate_benchmarks(
     """
     check_study(study)
     design, multiple = study.design, check_number("multiple", multiple, 0, np.inf)
-    named = _groups(design, covariates, groups)
-    if curve is not None and (options or curve.inquiry.plan.study is not study):
-        raise InputError("curve must come from this study, and takes the place of other options.")
+    named = _groups(study, covariates, groups)
+    fits = isinstance(curve, RobustnessCurve) and curve.inquiry.plan.study.sample.matches(
+        study.sample
+    )
+    if curve is not None and (options or not fits):
+        raise InputError(
+            "curve must be this study's robustness_curve, and takes the place of other options."
+        )
     curve = curve or robustness_curve(study, **options)
     quantiles, needed = curve.table.to_numpy().T
-    full, parts, rows = _odds_without(design, []), [], []
+    full, parts, rows = _odds_without(study, []), [], []
     for label, names in named.items():
-        each = strengths(full, _odds_without(design, names))
+        each = strengths(full, _odds_without(study, names))
         arms = (
             [each[design.treated], each[~design.treated]]
             if curve.inquiry.scope == "arms"

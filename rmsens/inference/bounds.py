@@ -204,6 +204,10 @@ def bounds(
     draw, allowance = whole_sample(sample), model.allowance(sample.sizes)
     with one_blas_thread():
         low, high = (maximise(sample, draw, sign, allowance, solve) for sign in (-1, 1))
-    lower, upper, gap = (sample.scale * x for x in (-low.value, high.value, max(low.gap, high.gap)))
+    lower, upper, gap = (
+        sample.rescale(-low.value),
+        sample.rescale(high.value),
+        sample.scale * max(low.gap, high.gap),
+    )
     solutions = {"lower": low, "upper": high}
     return Bounds(lower, upper, model, gap, study, solutions, time_limit_notes(solve.unfinished))

@@ -42,7 +42,8 @@ def consequence(scope: str, quantile: float, lam: float) -> str:
         return f"{who} would need hidden confounding that moves their odds by a factor of {factor} or more"
     if quantile == 1:
         return "no hidden confounding would be needed, since the result is not significant to begin with"
-    return f"hidden confounding in just {percent(1 - quantile)} of units could explain the result"
+    group = "each arm" if scope == "arms" else "all units"
+    return f"hidden confounding in just {percent(1 - quantile)} of {group} could explain the result"
 
 # %% ../../nbs/inference/12_curve.ipynb #fef4a1d2
 @dataclass(frozen=True, repr=False, eq=False)
@@ -80,11 +81,13 @@ class RobustnessCurve(Record):
     def sentence(self) -> str:
         """The highest quantile, and a second that is half-way down the curve or nearest to 95%."""
         quantiles, lams = self.table.to_numpy().T
-        telling = np.flatnonzero((lams > 1) & (quantiles < quantiles.max()))
+        telling = np.flatnonzero((lams > 1) & (lams < lams.max()))
         rows = [int(quantiles.argmax())]
         if len(telling):
             target = max(0.95, np.median(quantiles[telling]))
             rows.append(int(telling[abs(quantiles[telling] - target).argmin()]))
+        elif lams.min() == 1 < lams.max():
+            rows.append(int(np.where(lams == 1, quantiles, -1).argmax()))
         return self._say(rows)
 
     @property
@@ -154,7 +157,7 @@ class ConfoundedShare(Record):
     def sentence(self) -> str:
         (lam, share), premise = self.table.to_numpy().tolist()[0], self.inquiry.premise
         if math.isinf(share):
-            return f"If {premise}, no hidden confounding at all could explain the result."
+            return f"If {premise}, even unlimited hidden confounding in every unit could not explain the result."
         who = _who(rounded_down(share, 3), self.inquiry.scope) if share else "no unit"
         how = f"that moves their odds by more than a factor of {number(lam)}"
         return f"If {premise}, {who} would need hidden confounding {how}."

@@ -140,6 +140,7 @@ class Resamples(Record):
     n_resamples: int
     n_failed: int
     seed: int | None
+    cautions: tuple[str, ...] = ()
 
     @property
     def estimates(self) -> Vector:
@@ -163,7 +164,7 @@ class Resamples(Record):
             "left the effect unidentified. They count as infinite, which widens the limits. "
             "Fewer covariates or merged categories would help."
         )
-        return (failed,) if self.n_failed else ()
+        return (failed,) * (self.n_failed > 0) + self.cautions
 
 # %% ../../nbs/inference/03_draws.ipynb #b422fd19
 def check_counts(counts: object, n: int) -> Matrix:
@@ -187,7 +188,28 @@ def check_study(study: object) -> Sample:
         raise InputError(f"the first argument must be an rmsens.Study, not {type(study).__name__}.")
     return study.sample
 
-# %% ../../nbs/inference/03_draws.ipynb #df837d22
+# %% ../../nbs/inference/03_draws.ipynb #f2f4f703
+def _cautions(sample: Sample, source: int | Matrix) -> tuple[str, ...]:
+    cautions, n = [], len(sample.order)
+    for arm, outcomes in zip(
+        ("treated", "controls"), np.split(sample.outcome, [sample.n_treated]), strict=True
+    ):
+        if (unusual := len(outcomes) - np.unique(outcomes, return_counts=True)[1].max()) < 5:
+            cautions.append(
+                f"Among the {len(outcomes):,} {arm}, {unusual or 'none'} had an outcome other than the commonest. "
+                "That is too few for the bootstrap: limits may be far too narrow, and robustness overstated."
+            )
+    if (
+        not isinstance(source, int)
+        and not n / 2 <= (total := np.median(source.sum(axis=1))) <= 2 * n
+    ):
+        cautions.append(
+            f"The rows of counts sum to about {total:,.0f}, but a bootstrap draw has {n:,} units. "
+            "Give how often each unit is drawn, and not the numbers of the rows drawn."
+        )
+    return tuple(cautions)
+
+# %% ../../nbs/inference/03_draws.ipynb #e271427d
 def resample(
     study: Study,
     n_resamples: int = 1000,
@@ -219,12 +241,18 @@ def resample(
     n_draws = check_count("n_resamples", n_draws, 1, MAX_DRAWS)
     fits = _fit_draws(sample, source, n_draws, Workers(n_jobs, progress))
     seed = source if isinstance(source, int) else None
-    made = Resamples(Draws(sample, fits), n_draws, int(np.isnan(fits.estimates).sum()), seed)
+    made = Resamples(
+        Draws(sample, fits),
+        n_draws,
+        int(np.isnan(fits.estimates).sum()),
+        seed,
+        _cautions(sample, source),
+    )
     for note in made.notes:
         warn(note)
     return made
 
-# %% ../../nbs/inference/03_draws.ipynb #f2f4f703
+# %% ../../nbs/inference/03_draws.ipynb #4d7063af
 def use_draws(
     study: Study, resamples: Resamples | None, n_resamples: int, rng: Seed, workers: Workers
 ) -> Resamples:
@@ -233,6 +261,6 @@ def use_draws(
         return resample(study, n_resamples, rng=rng, **workers._asdict())
     if not isinstance(resamples, Resamples):
         raise InputError("resamples must come from rmsens.resample. For a number, use n_resamples.")
-    if resamples.draws.sample is not study.sample:
+    if not resamples.draws.sample.matches(study.sample):
         raise InputError("resamples were made for another Study. Call rmsens.resample on this one.")
     return resamples

@@ -104,7 +104,7 @@ class Grid(Record):
 def _bound(sample: Sample, task: tuple[int, Model, Solve]) -> tuple[float, int]:
     sign, model, solve = task[0], task[1], replace(task[2])
     found = maximise(sample, whole_sample(sample), sign, model.allowance(sample.sizes), solve)
-    return sign * sample.scale * found.value, solve.unfinished
+    return sample.rescale(sign * found.value), solve.unfinished
 
 
 def _all_bounds(
@@ -138,6 +138,8 @@ def sensitivity_grid(
 ) -> Grid:
     """Bounds and confidence intervals for every pair of a `lam` and a `delta`.
 
+    The arguments not listed here are those of `confidence_interval`, and each row equals that call.
+
     Parameters
     ----------
     lam, delta : lists of float
@@ -145,8 +147,6 @@ def sensitivity_grid(
         and 0 for the others.
     n_resamples : int
         The number of draws. With 0, only the bounds are computed.
-
-    The other arguments are those of `confidence_interval`, and each row equals that call.
     """
     sample, workers = check_study(study), Workers(n_jobs, progress)
     if delta is None:

@@ -87,7 +87,7 @@ class _Tail(NamedTuple):
 def _solve_tail(draws: Draws, tail: _Tail) -> tuple[float, int]:
     search = Search(draws, tail.sign, replace(tail.solve), tail.anchors)
     limit = (narrow_limit if tail.narrow else plain_limit)(search, tail.ceilings, tail.rank)
-    return tail.sign * limit * draws.sample.scale, search.solve.unfinished
+    return draws.sample.rescale(tail.sign * limit), search.solve.unfinished
 
 # %% ../../nbs/inference/07_limits.ipynb #52a45015
 def find_limits(plan: Plan, cells: list[tuple[Allowance, Tails]]) -> tuple[Matrix, tuple[str, ...]]:

@@ -98,8 +98,13 @@ def inquire(
     resamples: Resamples | None = None,
     n_jobs: int | None = -1,
     progress: bool | None = None,
+    **unknown: Any,
 ) -> Inquiry:
     """Check the options for inference on quantiles, which `confounding_test` documents."""
+    for name in unknown:
+        raise InputError(
+            f'there is no option "{name}". The options are {", ".join(inquire.__kwdefaults__ or ())}.'
+        )
     if not math.isfinite(check_number("null", null, -math.inf, math.inf)):
         raise InputError(f"null must be a finite number, not {null}.")
     if zeta is None:

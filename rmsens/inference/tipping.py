@@ -124,7 +124,7 @@ LOG_STEP = 2.0**-12
 
 
 def least_factor(draws: Draws, base: Allowance, direction: Pair, goal: Goal) -> float:
-    """The least log-factor, along `direction` from `base`, at which the goal is reached."""
+    """The last log-factor along `direction` from `base` that misses the goal, or 0 if none does."""
 
     def path(step: float) -> Allowance:
         lam1, lam0 = (

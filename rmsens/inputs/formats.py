@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .codes import apply_labels
+from .codes import label_columns
 from .decoding import check_shape
 from .errors import InputError
 from .grids import listing
@@ -116,8 +116,7 @@ def read_statistical(raw: bytes, kind: str, encoding: str | None, notes: list[st
         table, _ = read(BytesIO(raw), encoding=encoding)
     if declared := list(about.missing_ranges):
         notes.append(f"Codes declared missing were read so in {listing(declared, quoted=True)}.")
-    for name, labels in about.variable_value_labels.items():
-        table[name] = apply_labels(table[name], labels, notes)
+    label_columns(table, about.variable_value_labels, notes)
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
 # %% ../../nbs/inputs/16_formats.ipynb #21d1ee5d
@@ -184,8 +183,7 @@ def read_r(
         raise InputError("it holds no data frame. Save one from R, with as.data.frame if need be.")
     table = objects[_choose(tables, tables, sheet, notes)]
     check_shape(*table.shape)
-    for name, labels in table.attrs.pop("labels").items():
-        table[name] = apply_labels(table[name], labels, notes)
+    label_columns(table, table.attrs.pop("labels"), notes)
     return table
 
 # %% ../../nbs/inputs/16_formats.ipynb #28e8bd37

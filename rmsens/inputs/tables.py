@@ -194,6 +194,7 @@ def read_table(
             raise InputError("its table is empty.")
     except InputError as error:
         raise InputError(f'cannot read "{os.fspath(path)}": {error}') from error.__cause__
+    labels = table.attrs.pop("labels", None)
     table = _type_columns(_name_columns(table, notes), decimal, delimiter, notes).rename_axis("row")
-    table.attrs = {"notes": notes}
+    table.attrs = {"notes": notes} | ({"labels": labels} if labels else {})
     return table

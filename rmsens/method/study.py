@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..inputs.arrays import Indices, Mask, Matrix, Vector
-from ..inputs.columns import as_frame, find_name, listing
+from ..inputs.columns import as_frame, code_or_label, find_name, listing
 from ..inputs.design import Design, as_list, build_design
 from ..inputs.errors import InputError, check_choice, warn
 from ..inputs.records import Record, number
@@ -43,6 +43,17 @@ class Sample:
     def sizes(self) -> tuple[int, int]:
         """The numbers of treated units and of controls."""
         return self.n_treated, len(self.order) - self.n_treated
+
+    def rescale(self, value: float) -> float:
+        """A solver's `value` in the outcome's units, with mere rounding error shown as 0."""
+        return 0.0 if abs(value) < 1e-10 else float(self.scale * value)
+
+    def matches(self, other: "Sample") -> bool:
+        """Whether `other` is this sample or a copy of it."""
+        arrays = ("order", "outcome", "scale", "signed", "balanced", "estimand")
+        return other is self or all(
+            np.array_equal(getattr(self, a), getattr(other, a)) for a in arrays
+        )
 
     def unsort(self, values: Vector) -> Vector:
         """`values`, one for each unit, in the order of the design's rows."""
@@ -210,6 +221,7 @@ class Study(Record):
 
     design: Design
     sample: Sample
+    kept: Mask  # the design's columns that were not set aside
     arguments: dict[str, Any]
     estimate: float
     remarks: tuple[str, ...]
@@ -234,7 +246,7 @@ class Study(Record):
             "treatment": treatment,
             "covariates": covariates if isinstance(covariates, str) else as_list(covariates),
             "categorical": as_list(categorical),
-            "treated": treated,
+            "treated": code_or_label(frame, treatment, treated),
             "missing": missing,
         }
         design = build_design(frame, **arguments)
@@ -246,10 +258,15 @@ class Study(Record):
             to_balance = _to_balance(design, arguments["balance"], estimand)
             sample, kept = _make_sample(design, to_balance, estimand)
             separation = _check_separation(design, sample)
-            estimate = sample.scale * plain_estimate(sample, whole_sample(sample))
+            estimate = sample.rescale(plain_estimate(sample, whole_sample(sample)))
         remarks = (*frame.attrs.get("notes", ()), *_set_aside(design, kept), *separation)
         vars(self).update(
-            design=design, sample=sample, arguments=arguments, estimate=estimate, remarks=remarks
+            design=design,
+            sample=sample,
+            kept=kept,
+            arguments=arguments,
+            estimate=estimate,
+            remarks=remarks,
         )
 
     @property

@@ -195,9 +195,11 @@ def analyze(
     balance: Annotated[_Names, _flag("Covariates kept balanced. By default, all.", "A,B")] = None,
     missing: Annotated[str, _flag("What to do about incomplete rows.", "error|drop")] = "error",
     estimand: Annotated[str, _flag("The effect to estimate.", "overlap|ate|att")] = "overlap",
-    lam: Annotated[str, _flag("Factors by which the odds may be off.", "LIST")] = "1,1.5,2,3",
+    lam: Annotated[
+        _Names, _flag("Factors by which the odds may be off. By default 1,1.5,2,3.", "LIST")
+    ] = None,
     delta: Annotated[
-        str | None,
+        _Names,
         _flag("Shares of units with no limit. By default 0,0.01,0.05,0.1; for ate, att 0.", "LIST"),
     ] = None,
     scope: Annotated[str, _flag("What delta is a share of.", "arms|population")] = "arms",
@@ -231,8 +233,8 @@ def analyze(
     with _manners():
         from rmsens.inference.parallel import on_cluster
 
-        lams = split_numbers(lam, "--lam")
-        deltas = None if delta is None else split_numbers(delta, "--delta")
+        lams = split_numbers(",".join(lam or ["1,1.5,2,3"]), "--lam")
+        deltas = split_numbers(",".join(delta), "--delta") if delta else None
         reading = {"sheet": sheet, "encoding": encoding, "delimiter": delimiter}
         study = _study(
             *_load(file, example, reading | {"decimal": decimal, "header_row": header_row}),

@@ -81,13 +81,14 @@ def plot_contour(grid: Grid, null: float = 0, ax: Axes | None = None) -> Axes:
     sides = [side for side in sides if np.isfinite(table[f"ci_{side}"]).all()]
     if not sides or table.lam.nunique() < 2 or table.delta.nunique() < 2:
         raise InputError(
-            "a contour plot needs finite confidence limits at two or more values each of lam and delta."
+            "a contour plot needs finite limits at two or more values each of lam and delta."
         )
     ax, limits = new_axes(ax), table.pivot(index="delta", columns="lam", values=f"ci_{sides[0]}")
     surface = (limits.columns, limits.index, limits.to_numpy())
     colours = "RdBu" if sides[0] == "lower" else "RdBu_r"
     filled = ax.contourf(*surface, levels=12, cmap=colours, norm=CenteredNorm(null), alpha=0.8)
-    label = f"{sides[0].capitalize()} {percent(grid.confidence_level)} limit for the effect on\n{grid.study.outcome[:50]}"
+    limit = f"{sides[0].capitalize()} {percent(grid.confidence_level)} limit"
+    label = f"{limit} for the effect on\n{grid.study.outcome[:50]}"
     ax.figure.colorbar(filled, ax=ax).set_label(label, parse_math=False, fontsize="small")
     crosses = surface[2].min() < null < surface[2].max()
     if crosses:

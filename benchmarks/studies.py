@@ -1,0 +1,28 @@
+"""Synthetic studies for the benchmarks."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import rmsens
+
+
+def registry(n: int) -> rmsens.Study:
+    """Ten continuous covariates and a continuous outcome."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, 10))
+    z = rng.random(n) < expit(0.3 * x.sum(axis=1) - 0.5)
+    y = z + x @ rng.normal(size=10) / 3 + rng.normal(size=n)
+    frame = pd.DataFrame(x).add_prefix("x")
+    return rmsens.Study(frame.assign(y=y, z=z), "y", "z", list(frame.columns))
+
+
+def hospital(n: int = 6000) -> rmsens.Study:
+    """Seventy columns and a binary outcome. Twenty of the indicators have about 6 to 30 members."""
+    rng = np.random.default_rng(0)
+    shares = np.r_[np.linspace(0.05, 0.5, 30), np.linspace(0.001, 0.005, 20)]
+    x = np.c_[rng.normal(size=(n, 20)), rng.random((n, 50)) < shares]
+    z = rng.random(n) < expit(x @ rng.normal(size=70) / 6 - 0.5)
+    y = rng.random(n) < expit(0.4 * z + x @ rng.normal(size=70) / 4 - 0.7)
+    frame = pd.DataFrame(x).add_prefix("x")
+    return rmsens.Study(frame.assign(y=y, z=z), "y", "z", list(frame.columns))
