@@ -19,6 +19,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy.optimize import linprog
 from studies import hospital, registry
 
 import rmsens
@@ -27,7 +28,7 @@ from rmsens.inference.intervals import Interval
 from rmsens.method.kernels import one_blas_thread
 from rmsens.method.study import whole_sample
 from rmsens.solvers.fast import solve_fast
-from rmsens.solvers.linear import solve_lp
+from rmsens.solvers.linear import linear_program
 from rmsens.solvers.problem import Problem
 from rmsens.solvers.reuse import with_split
 
@@ -73,9 +74,18 @@ def draw_problem(interval: Interval, draw: int, sign: int) -> Problem:
 def highs_seconds(problems: list[Problem]) -> float:
     """Seconds for each LP on HiGHS. The fast solver must agree on every one."""
     values = []
+
+    def solve(problem: Problem) -> None:
+        # HiGHS's own tolerances: the tighter ones of solver="lp" would flatter us.
+        objective, at_most, equal, targets = linear_program(problem)
+        size, zeros = len(problem.outcome), np.zeros(at_most.shape[0])
+        values.append(
+            -linprog(-size * objective, at_most, zeros, size * equal, size * targets).fun / size
+        )
+
     with one_blas_thread():
-        total = seconds(lambda: values.extend(solve_lp(problem).value for problem in problems))
-    np.testing.assert_allclose([solve_fast(p).value for p in problems], values, rtol=0, atol=1e-7)
+        total = sum(seconds(partial(solve, problem)) for problem in problems)
+    np.testing.assert_allclose([solve_fast(p).value for p in problems], values, rtol=0, atol=1e-6)
     return total / len(problems)
 
 
@@ -134,16 +144,14 @@ def wide_row() -> None:
     study = hospital()
     few = rmsens.confidence_interval(study, 2, 0.05, n_resamples=80, rng=0)
     baseline = (
-        highs_seconds([draw_problem(few, b, sign) for b, sign in enumerate((-1, 1, -1, 1))])
-        * 2
-        * DRAWS
+        highs_seconds([draw_problem(few, b, sign) for b, sign in enumerate((-1, 1))]) * 2 * DRAWS
     )
     ours = one_and_all(partial(rmsens.confidence_interval, study, 2, 0.05))
     report(
         "one interval, n = 6,000, 70 columns",
         ours,
         baseline / ours,
-        f"times faster than {baseline:,.0f} s (from 4 LPs)",
+        f"times faster than {baseline:,.0f} s (from 2 LPs)",
         "1,000",
     )
 

@@ -70,10 +70,12 @@ def test_the_fast_solver_certifies_ordinary_cases_by_itself(kind, monkeypatch):
 
 def test_highs_takes_over_when_the_gap_stays_open(monkeypatch):
     frame = make_frame("plain", 0)
-    expected, solve_box = both(make_study(frame), 2, 0.1), fast.solve_box
-    monkeypatch.setattr(
-        fast, "solve_box", lambda program, spare, floor, _: solve_box(program, spare, floor, 1)
-    )
+    expected, solve = both(make_study(frame), 2, 0.1), fast.solve_certified
+
+    def stalled(problem, multiplier, means, cutoff):
+        return solve(problem, multiplier, means, np.inf)  # the first ceiling, which is far too high
+
+    monkeypatch.setattr(fast, "solve_certified", stalled)
     assert_allclose(both(make_study(frame), 2, 0.1), expected, atol=1e-7)
     monkeypatch.setattr(fast, "solve_lp", lambda problem: 1 / 0)
     with pytest.raises(ZeroDivisionError):

@@ -16,7 +16,7 @@ from .parallel import Workers, checkpoint, run_tasks
 from ..inputs.arrays import MAX_DRAWS, Indices, Matrix, Seed, Vector, as_seed
 from ..inputs.errors import InputError, check_count, warn
 from ..inputs.records import Record
-from ..method.propensity import Fit, fit_logistic
+from ..method.propensity import Fit, fit_each
 from ..method.study import Draw, Sample, Study, is_identified, make_draw, plain_estimate
 
 # %% ../../nbs/inference/03_draws.ipynb #6653b30b
@@ -72,12 +72,13 @@ class Draws(NamedTuple):
         return counts, odds, np.arange(len(indices))
 
 # %% ../../nbs/inference/03_draws.ipynb #bac5dfab
-def _fit_draw(sample: Sample, counts: Vector) -> tuple[Vector, Indices, float, Draw]:
-    checkpoint()
-    present = counts * sample.fit.counts
-    fit = fit_logistic(sample.signed, sample.norms, present, sample.fit.coefficients)
+def _record(
+    sample: Sample, counts: Vector, present: Vector, fit: Fit
+) -> tuple[Vector, Indices, float, Draw]:
     if fit.imbalance > 1e-10:  # a draw can be far from the sample: try again from nothing
-        fit = fit_logistic(sample.signed, sample.norms, present, 0 * fit.coefficients)
+        (fit,) = fit_each(
+            sample.signed, sample.norms, present[None], np.zeros_like(fit.coefficients)
+        )
     draw = make_draw(sample, counts, fit)
     usable = is_identified(sample, counts, fit) and fit.imbalance <= 1e-10
     estimate = plain_estimate(sample, draw) if usable else np.nan
@@ -85,8 +86,14 @@ def _fit_draw(sample: Sample, counts: Vector) -> tuple[Vector, Indices, float, D
 
 
 def _fit_batch(sample: Sample, task: tuple[int | Matrix, range, bool]) -> list[Any]:
+    checkpoint()
     source, indices, keep = task
-    return [_fit_draw(sample, _counts(sample, source, i))[: 4 if keep else 3] for i in indices]
+    counts = np.array([_counts(sample, source, i) for i in indices])
+    present = counts * sample.fit.counts
+    fits = fit_each(sample.signed, sample.norms, present, sample.fit.coefficients)
+    return [
+        _record(sample, *one)[: 4 if keep else 3] for one in zip(counts, present, fits, strict=True)
+    ]
 
 # %% ../../nbs/inference/03_draws.ipynb #1b8ac639
 def batches(n_draws: int, n_units: int) -> list[range]:

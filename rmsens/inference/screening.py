@@ -52,11 +52,11 @@ class Question(NamedTuple):
 
 
 def _typical_prices(
-    whole: Problem, pilots: list[Problem], total: int, split: int, hint: Hint | None
+    whole: Problem, pilots: list[Problem], total: int, split: int, hint: Hint
 ) -> Prices:
     stretch = len(whole.outcome) / np.mean([len(pilot.outcome) for pilot in pilots])
     enlarged = with_split(whole, round(stretch * total), round(stretch * split))
-    solved = solve_certified(enlarged, hint, -np.inf)
+    solved = solve_certified(enlarged, *hint, -np.inf)
     multiplier = solved.multiplier
     found = [
         ceiling(with_split(p, total, split), multiplier, solved.means).prices[1:] for p in pilots
@@ -79,7 +79,9 @@ def find_anchors(draws: Draws, question: Question) -> list[Anchor]:
     anchors: list[Anchor] = []
     for start, stop in pairwise(sorted(cuts)):
         checkpoint()
-        hint = Hint(*anchors[-1].prices[:2]) if anchors else None
+        hint = (
+            Hint(*anchors[-1].prices[:2]) if anchors else Hint(np.zeros(sample.balanced.shape[1]))
+        )
         prices = _typical_prices(
             whole, pilots or [whole], allowance.total, (start + stop - 1) // 2, hint
         )

@@ -21,7 +21,7 @@ from ..inputs.errors import InputError, check_choice, warn
 from ..inputs.records import Record, number
 from ..inputs.whitening import whiten
 from .kernels import one_blas_thread
-from .propensity import Fit, fit_logistic, other_arm_odds
+from .propensity import Fit, fit_each, other_arm_odds
 from .sensitivity import ESTIMANDS, weight_range
 
 # %% ../../nbs/method/04_study.ipynb #9c460e68
@@ -66,7 +66,11 @@ def fit_columns(white: Matrix, treated: Mask) -> tuple[Matrix, Vector, Fit]:
     """Fit the model on whitened columns. Returns the signed rows, their lengths and the fit."""
     signed = np.ascontiguousarray(white * np.where(treated, 1.0, -1.0)[:, None])
     norms = np.sqrt(np.einsum("ij,ij->i", signed, signed))
-    return signed, norms, fit_logistic(signed, norms, np.ones(len(white)), np.zeros(white.shape[1]))
+    return (
+        signed,
+        norms,
+        fit_each(signed, norms, np.ones((1, len(white))), np.zeros(white.shape[1]))[0],
+    )
 
 # %% ../../nbs/method/04_study.ipynb #f11f5034
 def _to_balance(design: Design, balance: Any, estimand: str) -> Mask:

@@ -232,6 +232,7 @@ def analyze(
     """
     with _manners():
         from rmsens.inference.parallel import on_cluster
+        from rmsens.inputs.arrays import as_seed
 
         lams = split_numbers(",".join(lam or ["1,1.5,2,3"]), "--lam")
         deltas = split_numbers(",".join(delta), "--delta") if delta else None
@@ -248,6 +249,8 @@ def analyze(
             missing=missing,
             estimand=estimand,
         )
+        if seed is None and resamples > 0:  # told now, in case the run is interrupted
+            typer.echo(f"To repeat this run, add --seed {(seed := as_seed(None))}", err=True)
         with on_cluster(scheduler):
             analysis = rmsens.analyze(
                 study,
@@ -266,8 +269,6 @@ def analyze(
                 progress=progress,
                 out=out,
             )
-        if (drawn := analysis.settings["seed"]) != seed:
-            typer.echo(f"To repeat this run, add --seed {drawn}", err=True)
         typer.echo(analysis.to_json() if as_json else repr(analysis))
         if analysis.report:
             typer.echo(f"\nThe report is at {analysis.report}", err=as_json)

@@ -194,7 +194,7 @@ def measure(problem: Problem, weights: Vector) -> tuple[float, Vector]:
 TOLERANCE = 1e-9  # in standard deviations of the outcome, and of each balanced column
 
 
-@kernel
+@subroutine
 def certify(problem: Problem, above: Ceiling, weights: Vector, freed: Vector) -> float:
     """The gap between `above` and the weights, which are first made allowed, in place."""
     treated, control = split_arms(problem, above.prices.multiplier)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inputs.arrays import Indices, Matrix, Vector
-from ..method.kernels import factorise, kernel, subroutine, substitute, weighted_gram
+from ..method.kernels import factorise, subroutine, substitute, weighted_gram
 
 # %% ../../nbs/solvers/03_interior.ipynb #c590b2ba
 class BoxProgram(NamedTuple):
@@ -196,7 +196,7 @@ def corrected_aims(at: Point, trial: Point, gap: float) -> tuple[Vector, Vector]
     return floor_aim, cap_aim
 
 # %% ../../nbs/solvers/03_interior.ipynb #4fc806b0
-@kernel
+@subroutine
 def solve_box(program: BoxProgram, spare: float, floor: float, max_steps: int) -> Point:
     """Step until the gap closes, and return the last point, which the caller must check."""
     at = starting_point(program, spare)
