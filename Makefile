@@ -47,9 +47,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed-run: settings.ini setup.py pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --editable .
 	@touch $@
 
 $(VENV)/.installed-dev: settings.ini setup.py pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[cluster,lab,docs,dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[cluster,lab,docs,dev]"
 	@touch $@ $(VENV)/.installed-run

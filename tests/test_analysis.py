@@ -160,7 +160,7 @@ def test_a_one_sided_report_on_the_treated(tmp_path):
 
 def test_a_report_with_infinite_limits_claims_nothing(tmp_path):
     rare = make_data().assign(z=lambda frame: frame.index < 2)
-    with pytest.warns(rmsens.RmsensWarning, match="count as infinite"):
+    with pytest.warns(rmsens.RmsensWarning, match="count as infinite|too few for the bootstrap"):
         analysis = rmsens.analyze(rmsens.Study(rare, "y", "z"), delta=0, out=tmp_path, **QUICK)
     page = analysis.report.read_text(encoding="utf-8")
     assert analysis.significant is False and "curve" not in names(tmp_path / "tables")

@@ -16,9 +16,9 @@ import pandas as pd
 from .curve import RobustnessCurve, robustness_curve
 from .draws import check_study
 from ..inputs.arrays import Vector
-from ..inputs.columns import find_name, listing
+from ..inputs.columns import find_name
 from ..inputs.design import as_list
-from ..inputs.errors import InputError, check_number
+from ..inputs.errors import InputError, check_number, listing
 from ..inputs.records import Record, number, rounded_down
 from ..inputs.whitening import whiten
 from ..method.propensity import other_arm_odds

@@ -6,7 +6,6 @@
 __all__ = ['Inquiry', 'inquire', 'check_claim', 'ConfoundingTest', 'run_test', 'confounding_test']
 
 # %% ../../nbs/inference/11_quantiles.ipynb #c5013bd7
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,7 +18,7 @@ from .parallel import Workers
 from .tails import Tails, spend_level, tail_rank
 from .tipping import Goal
 from ..inputs.arrays import Seed
-from ..inputs.errors import InputError, check_number
+from ..inputs.errors import InputError, check_finite
 from ..inputs.records import Record, number, percent
 from ..method.sensitivity import Allowance, Model, PerArm, check_model, check_pair, describe
 from ..method.study import Study
@@ -105,8 +104,7 @@ def inquire(
         raise InputError(
             f'there is no option "{name}". The options are {", ".join(inquire.__kwdefaults__ or ())}.'
         )
-    if not math.isfinite(check_number("null", null, -math.inf, math.inf)):
-        raise InputError(f"null must be a finite number, not {null}.")
+    check_finite("null", null)
     if zeta is None:
         zeta = superpopulation * spend_level(confidence_level, "two-sided", 0).share
     tails, workers = spend_level(confidence_level, alternative, zeta), Workers(n_jobs, progress)

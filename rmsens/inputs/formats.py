@@ -17,8 +17,7 @@ import pandas as pd
 
 from .codes import label_columns
 from .decoding import check_shape
-from .errors import InputError
-from .grids import listing
+from .errors import InputError, listing
 
 # %% ../../nbs/inputs/16_formats.ipynb #28fbb636
 SIGNATURES = {

@@ -17,9 +17,9 @@ from .arrays import MAX_ROWS
 from .cells import Reading, merge_spellings, read_cells, tidy
 from .decoding import decode, read_bytes
 from .delimited import split_text
-from .errors import InputError, check_choice, check_count
+from .errors import InputError, check_choice, check_count, listing
 from .formats import find_format, read_parquet, read_r, read_statistical, read_workbook
-from .grids import find_table, listing
+from .grids import find_table
 
 # %% ../../nbs/inputs/17_tables.ipynb #d17bf18d
 def _name_columns(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:

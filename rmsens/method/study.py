@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 
 from ..inputs.arrays import Indices, Mask, Matrix, Vector
-from ..inputs.columns import as_frame, code_or_label, find_name, listing
+from ..inputs.columns import as_frame, code_or_label, find_name
 from ..inputs.design import Design, as_list, build_design
-from ..inputs.errors import InputError, check_choice, warn
+from ..inputs.errors import InputError, check_choice, listing, warn
 from ..inputs.records import Record, number
 from ..inputs.whitening import whiten
 from .kernels import one_blas_thread
@@ -154,7 +154,7 @@ def _separating(design: Design, n_separated: int) -> str:
         fit = fit_columns(whiten(design.matrix[:, columns])[0], design.treated)[2]
         if (fit.counts == 0).sum() >= n_separated:
             culprits = rest
-    return listing([f'"{name}"' for name in culprits])
+    return listing(culprits, quoted=True)
 
 # %% ../../nbs/method/04_study.ipynb #4ce3e45d
 def _check_separation(design: Design, sample: Sample) -> list[str]:
@@ -187,7 +187,7 @@ def _set_aside(design: Design, kept: Mask) -> list[str]:
             f"{dropped:,} of {len(design.data):,} rows had missing values and were dropped."
         )
     if names := [term.name for term, used in zip(design.terms, kept, strict=True) if not used]:
-        notes.append(f"Set aside as constant or implied by other columns: {listing(names)}.")
+        notes.append(f"Set aside as constant or implied by other columns: {listing(names, 30)}.")
     return notes
 
 # %% ../../nbs/method/04_study.ipynb #0b8f5b4c

@@ -29,7 +29,7 @@ from ..inference.draws import check_study
 from ..inference.grid import Grid, sensitivity_grid
 from ..inference.intervals import Interval, confidence_interval, span
 from ..inputs.arrays import MAX_DRAWS, Seed, as_seed
-from ..inputs.errors import InputError, RmsensWarning, check_count, check_number, warn
+from ..inputs.errors import InputError, RmsensWarning, check_count, check_finite, warn
 from ..inputs.records import Record, number, percent
 from ..method.study import Study
 from .archive import model_arguments, save_study, strict
@@ -327,8 +327,7 @@ def analyze(
         Print it for the summary. `to_json` gives the results for other programs.
     """
     check_study(study)
-    if not math.isfinite(check_number("null", null, -math.inf, math.inf)):
-        raise InputError(f"null must be a finite number, not {null}.")
+    check_finite("null", null)
     n_resamples = check_count("n_resamples", n_resamples, 0, MAX_DRAWS)
     settings = {
         "lam": lam,

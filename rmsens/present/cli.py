@@ -20,7 +20,7 @@ from typing import Annotated, Any
 import typer
 
 import rmsens
-from ..inputs.errors import InputError, RmsensWarning, check_choice
+from ..inputs.errors import InputError, RmsensWarning, check_choice, listing
 
 # %% ../../nbs/present/30_cli.ipynb #8c6d50a4
 def split_names(values: list[str] | None, columns: Collection[str]) -> list[str]:
@@ -156,8 +156,6 @@ def _load(file: Path | None, example: str | None, reading: dict[str, Any]) -> tu
 
 # %% ../../nbs/present/30_cli.ipynb #70f27751
 def _study(data: Any, model: dict[str, Any], formula: str | None, **given: Any) -> "rmsens.Study":
-    from rmsens.inputs.columns import listing
-
     for name in ("covariates", "categorical", "balance"):
         given[name] = split_names(given[name], data.columns) if given[name] else None
     if formula is not None:
