@@ -7,6 +7,7 @@ import threading
 import time
 import tracemalloc
 
+import dask
 import joblib
 import pandas as pd
 import pytest
@@ -33,7 +34,9 @@ def one_core(nhefs):
 @pytest.fixture
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    # Dask's memory manager drops idle copies on a timer, and they would then be sent again.
     with (
+        dask.config.set({"distributed.scheduler.active-memory-manager.start": False}),
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as started,
         Client(started, set_as_default=False) as client,
     ):
@@ -55,7 +58,7 @@ def test_a_cluster_gives_the_same_answer_and_gets_the_data_once(nhefs, one_core,
     pd.testing.assert_frame_equal(table, one_core, check_exact=True)
     assert len(held) == 2  # the sample and the fits, for five rounds of tasks
     assert all(len(keys) == len(set(keys)) and set(keys) <= set(held) for keys in moved.values())
-    assert min(executed.values()) > 2
+    assert sum(executed.values()) > 20  # which worker takes a task is up to Dask
 
 
 def test_losing_the_worker_that_holds_the_data_changes_nothing(nhefs, one_core, cluster):
