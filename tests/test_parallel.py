@@ -58,7 +58,7 @@ def test_a_cluster_gives_the_same_answer_and_gets_the_data_once(nhefs, one_core,
     pd.testing.assert_frame_equal(table, one_core, check_exact=True)
     assert len(held) == 2  # the sample and the fits, for five rounds of tasks
     assert all(len(keys) == len(set(keys)) and set(keys) <= set(held) for keys in moved.values())
-    assert sum(executed.values()) > 20  # which worker takes a task is up to Dask
+    assert min(executed.values()) > 2
 
 
 def test_losing_the_worker_that_holds_the_data_changes_nothing(nhefs, one_core, cluster):
