@@ -1,0 +1,167 @@
+"""Programs and reports made with a release keep working. See `promises.py` for how one is recorded."""
+
+import importlib
+import json
+import pickle
+import pkgutil
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import papermill
+import promises
+import pytest
+from numpy.testing import assert_allclose
+
+import rmsens
+
+pytestmark = pytest.mark.filterwarnings("ignore::rmsens.RmsensWarning")
+# The solver certifies each optimum to about this, whatever the processor.
+DIGITS = {"rtol": 1e-7, "atol": 1e-8}
+
+
+@pytest.fixture(
+    scope="module",
+    params=sorted((Path(__file__).parent / "released").iterdir()),
+    ids=lambda p: p.name,
+)
+def release(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def promised(release):
+    return json.loads((release / "promises.json").read_text())
+
+
+def lost_arguments(then, now):
+    """Arguments that went, moved or changed their default, and new ones that a caller must give."""
+    by_name = {name: (kind, default) for name, kind, default in now}
+    lost = [
+        name for name, _, default in now if default is None and name not in [a[0] for a in then]
+    ]
+    for place, (name, kind, default) in enumerate(then):
+        if name not in by_name:
+            lost.append(name)
+            continue
+        moved = kind == "POSITIONAL_OR_KEYWORD" and now[place][:2] != [name, kind]
+        if moved or default not in (None, by_name[name][1]):
+            lost.append(name)
+    return [name for name in lost if name != "**" or name not in by_name]
+
+
+def test_the_comparison_of_arguments_notices_each_kind_of_break():
+    a, b = ["a", "POSITIONAL_OR_KEYWORD", None], ["b", "POSITIONAL_OR_KEYWORD", "1"]
+    assert not lost_arguments([a, b], [a, b, ["c", "KEYWORD_ONLY", "2"]])
+    for now in (
+        [a],
+        [b, a],
+        [a, [*b[:2], "2"]],
+        [a, ["b", "KEYWORD_ONLY", "1"]],
+        [a, b, ["c", *a[1:]]],
+    ):
+        assert lost_arguments([a, b], now)
+
+
+def test_every_module_path_imports(promised):
+    for path in promised["modules"]:
+        assert importlib.import_module(path) is pkgutil.resolve_name(path)
+
+
+def test_an_old_path_works_as_a_programs_first_import():
+    program = (
+        "from rmsens.present.outputs import Table; import rmsens.inputs.errors, rmsens.inference.bounds;"
+        "assert rmsens.inputs.errors.InputError is rmsens.InputError;"
+        "assert rmsens.method.kernels.kernel and rmsens.inference.bounds.make_problem"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_every_name_keeps_its_arguments_and_members(promised):
+    for path, then in promised["names"].items():
+        now = promises.described(pkgutil.resolve_name(path))
+        assert not lost_arguments(then.get("arguments", []), now.get("arguments", [])), path
+        for member, arguments in then.get("members", {}).items():
+            assert member in now["members"], (path, member)
+            if arguments is not None:
+                assert not lost_arguments(arguments, now["members"][member]), (path, member)
+        if path.startswith("rmsens:"):
+            assert path.removeprefix("rmsens:") in rmsens.__all__
+
+
+def test_every_flag_keeps_its_default(promised):
+    now = promises.flags()
+    for command, flags in promised["flags"].items():
+        assert {flag: now[command].get(flag) for flag in flags} == flags
+
+
+def test_exit_statuses(promised, tmp_path):
+    now = {words: promises.exit_status(words.split(), tmp_path) for words in promised["statuses"]}
+    assert now == promised["statuses"]
+
+
+def test_seeded_calls_give_the_same_digits(promised):
+    for name, result in promises.results().items():
+        now = promises.numbers(result)
+        for key, then in promised["numbers"][name].items():
+            assert_allclose(now[key], then, **DIGITS, err_msg=f"{name}.{key}")
+
+
+def test_pickled_results_open_and_still_work(release, promised):
+    old = pickle.loads((release / "results.pickle").read_bytes())
+    assert all(repr(result) for result in old.values())
+    assert old["bounds"].worst_case().weight.sum() > 0
+    assert_allclose(
+        [rmsens.bounds(old["study"], 2, 0.05).lower],
+        promised["numbers"]["bounds"]["lower"],
+        **DIGITS,
+    )
+    stored = rmsens.confidence_interval(old["study"], 2, resamples=old["resamples"])
+    fresh = rmsens.confidence_interval(old["study"], 2, n_resamples=20, rng=1)
+    assert_allclose(stored.lower, fresh.lower, **DIGITS)
+
+
+def assert_holds(now, then, where="analysis.json"):
+    """Every key of `then` is in `now`, with the same numbers. Wording and versions may change."""
+    if isinstance(then, dict):
+        for key in then:
+            assert key in now, f"{where} lost {key}"
+            if key not in ("versions", "format_version"):
+                assert_holds(now[key], then[key], f"{where}/{key}")
+    elif isinstance(then, list) and not any(isinstance(one, str) for one in then):
+        assert len(now) == len(then), where
+        for new, old in zip(now, then, strict=True):
+            assert_holds(new, old, where)
+    elif isinstance(then, int | float):
+        assert_allclose(now, then, **DIGITS, err_msg=where)
+    else:
+        assert type(now) is type(then), where
+
+
+def assert_same_report(now, then):
+    assert_holds(*(json.loads((folder / "analysis.json").read_text()) for folder in (now, then)))
+    tables = list(then.rglob("*.csv"))
+    assert tables
+    for table in tables:
+        old, new = (
+            pd.read_csv(table).select_dtypes("number"),
+            pd.read_csv(now / table.relative_to(then)),
+        )
+        assert_allclose(new[old.columns], old, **DIGITS, err_msg=table.name)
+
+
+def test_a_stored_report_runs_again(release, tmp_path):
+    results = shutil.ignore_patterns("*.json", "*.csv")
+    folder = shutil.copytree(release / "report", tmp_path / "report", ignore=results)
+    papermill.execute_notebook(
+        folder / "analysis.ipynb", tmp_path / "again.ipynb", cwd=folder, progress_bar=False
+    )
+    assert_same_report(folder, release / "report")
+
+
+def test_a_new_report_has_all_that_a_stored_one_has(release, tmp_path):
+    study = rmsens.Study(promises.made_up(), "score", "took", ["age", "site"])
+    rmsens.analyze(study, n_resamples=400, rng=1, out=tmp_path / "report")
+    assert_same_report(tmp_path / "report", release / "report")
