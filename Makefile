@@ -51,5 +51,5 @@ $(VENV)/.installed-run: settings.ini setup.py pyproject.toml | $(BIN)/python
 	@touch $@
 
 $(VENV)/.installed-dev: settings.ini setup.py pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[cluster,lab,docs,dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[cluster,learn,lab,docs,dev]"
 	@touch $@ $(VENV)/.installed-run

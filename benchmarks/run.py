@@ -23,10 +23,10 @@ from scipy.optimize import linprog
 from studies import hospital, registry
 
 import rmsens
-from rmsens.inference.bounds import make_problem
+from rmsens.bootstrap.maxima import make_problem
+from rmsens.core.kernels import one_blas_thread
 from rmsens.inference.intervals import Interval
-from rmsens.method.kernels import one_blas_thread
-from rmsens.method.study import whole_sample
+from rmsens.method.sample import whole_sample
 from rmsens.solvers.fast import solve_fast
 from rmsens.solvers.linear import linear_program
 from rmsens.solvers.problem import Problem

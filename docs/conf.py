@@ -27,9 +27,9 @@ PARTS = {
     "Reference": ["docs/*.md", "docs/api.rst", "data/README.md", "CONTRIBUTING.md"],
     "The model": ["nbs/method/*.ipynb"],
     "Solvers": ["nbs/solvers/*.ipynb"],
-    "Inference": ["nbs/inference/*.ipynb"],
+    "Inference": ["nbs/bootstrap/*.ipynb", "nbs/inference/*.ipynb"],
     "Inputs": ["nbs/inputs/*.ipynb"],
-    "Presentation": ["nbs/present/*.ipynb", "nbs/*.ipynb"],
+    "Presentation": ["nbs/*/[0-9]*.ipynb", "nbs/*.ipynb"],
 }
 root_doc = "README"
 include_patterns = ["README.md", *(pattern for part in PARTS.values() for pattern in part)]

@@ -10,17 +10,21 @@ __all__ = ['InputError', 'RmsensWarning', 'load_nhefs', 'load_fish', 'simulate',
            'augmented_bootstrap', 'Equations', 'HiddenSet', 'analyze', 'reproduce', 'explore']
 
 # %% ../nbs/api.ipynb #d2bfa8e8
+from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .core.aliases import keep_old_paths
+
 if TYPE_CHECKING:
-    from rmsens.inference.augmented import augmented_bootstrap
+    from rmsens.bootstrap.augmented import augmented_bootstrap
+    from rmsens.bootstrap.draws import resample
+    from rmsens.bootstrap.equations import Equations, HiddenSet
+    from rmsens.core.errors import InputError, RmsensWarning
     from rmsens.inference.benchmarks import covariate_benchmarks
     from rmsens.inference.bounds import bounds
     from rmsens.inference.curve import confounded_share, robustness_curve
     from rmsens.inference.diagnostics import diagnose
-    from rmsens.inference.draws import resample
-    from rmsens.inference.equations import Equations, HiddenSet
     from rmsens.inference.grid import sensitivity_grid
     from rmsens.inference.intervals import confidence_interval
     from rmsens.inference.prediction import prediction_set
@@ -34,44 +38,14 @@ if TYPE_CHECKING:
         load_nhefs,
         simulate,
     )
-    from rmsens.inputs.errors import InputError, RmsensWarning
     from rmsens.inputs.tables import read_table
     from rmsens.method.identification import is_identified, target_weights, weighted_effect
     from rmsens.method.study import Study
     from rmsens.present.analysis import analyze
     from rmsens.present.explorer import explore
-    from rmsens.present.reproduction import reproduce
+    from rmsens.reproduction.runs import reproduce
 
-# %% ../nbs/api.ipynb #df21bfa1
-_MODULES = {
-    "inputs.errors": ["InputError", "RmsensWarning"],
-    "inputs.datasets": [
-        "load_nhefs",
-        "load_fish",
-        "simulate",
-        "NHEFS_MODEL",
-        "FISH_MODEL",
-        "DataUnavailableError",
-    ],
-    "inputs.tables": ["read_table"],
-    "method.identification": ["target_weights", "weighted_effect", "is_identified"],
-    "method.study": ["Study"],
-    "inference.bounds": ["bounds"],
-    "inference.draws": ["resample"],
-    "inference.intervals": ["confidence_interval"],
-    "inference.grid": ["sensitivity_grid"],
-    "inference.quantiles": ["confounding_test"],
-    "inference.curve": ["robustness_curve", "confounded_share"],
-    "inference.prediction": ["prediction_set"],
-    "inference.benchmarks": ["covariate_benchmarks"],
-    "inference.diagnostics": ["diagnose"],
-    "inference.routes": ["compare_routes"],
-    "inference.augmented": ["augmented_bootstrap"],
-    "inference.equations": ["Equations", "HiddenSet"],
-    "present.analysis": ["analyze"],
-    "present.reproduction": ["reproduce"],
-    "present.explorer": ["explore"],
-}
+# %% ../nbs/api.ipynb #4f0116ee
 _all_ = [
     "InputError",
     "RmsensWarning",
@@ -105,15 +79,27 @@ _all_ = [
     "explore",
 ]
 
-# %% ../nbs/api.ipynb #e7cf6679
+# %% ../nbs/api.ipynb #7d5f467d
+@cache
+def _homes() -> dict[str, str]:
+    import ast
+    import inspect
+
+    tree = ast.parse(inspect.getsource(import_module("rmsens")))
+    imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+    return {one.name: str(node.module) for node in imports for one in node.names}
+
+
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("rmsens")
-    for module, names in _MODULES.items():
-        if name in names:
-            return getattr(import_module(f"rmsens.{module}"), name)
+    if name in _all_:
+        return getattr(import_module(_homes()[name]), name)
     raise AttributeError(f"module 'rmsens' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
     return [*_all_, "__version__"]
+
+# %% ../nbs/api.ipynb #b31a3e4c
+keep_old_paths()

@@ -11,8 +11,8 @@ import pytest
 from nbformat import v4
 
 import rmsens
-from rmsens.present import runner
-from rmsens.present.staging import staged
+from rmsens.publishing import runner
+from rmsens.publishing.staging import staged
 
 OUTCOME = "<img src=x onerror=alert(1)> $a^$"
 TREATMENT = "__import__('os').mkdir('ran') \"{z}\""
@@ -168,7 +168,7 @@ def test_a_report_with_infinite_limits_claims_nothing(tmp_path):
 
 
 def test_an_index_of_mixed_types_is_stored_as_text(tmp_path):
-    from rmsens.present.archive import save_study
+    from rmsens.publishing.archive import save_study
 
     data = make_data().rename(index={0: "first"})
     save_study(rmsens.Study(data, "y", "z"), tmp_path / "data.parquet")
@@ -215,11 +215,11 @@ def test_the_default_report_is_nhefs_whatever_kernel_is_registered(nhefs, tmp_pa
 def test_work_in_the_kernel_goes_to_the_callers_cluster(tmp_path):
     from distributed import LocalCluster
 
-    from rmsens.inference.parallel import on_cluster
+    from rmsens.core.parallel import on_cluster
 
     code = (
         "from distributed import get_worker\n"
-        "from rmsens.inference.parallel import run_tasks\n"
+        "from rmsens.core.parallel import run_tasks\n"
         "print(*set(run_tasks(lambda *_: get_worker().address, 0, [1, 2])))"
     )
     options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}

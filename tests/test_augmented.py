@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.optimize import linprog
 
-from rmsens.inference.augmented import augmented_bootstrap
-from rmsens.inference.draws import draw_counts
-from rmsens.inference.equations import Equations, HiddenSet
-from rmsens.inputs.errors import InputError, RmsensWarning
+from rmsens.bootstrap.augmented import augmented_bootstrap
+from rmsens.bootstrap.draws import draw_counts
+from rmsens.bootstrap.equations import Equations, HiddenSet
+from rmsens.core.errors import InputError, RmsensWarning
 
 N = 30
 VALUES, AUXILIARY = np.random.default_rng(0).normal(size=(2, N))

@@ -182,7 +182,7 @@ def test_reproduce_passes_on_its_arguments_and_its_verdict(monkeypatch, passed, 
         calls.append(arguments)
         return SimpleNamespace(passed=passed, index=Path("here/index.html"))
 
-    monkeypatch.setattr("rmsens.present.reproduction.reproduce", reproduce)
+    monkeypatch.setattr("rmsens.reproduction.runs.reproduce", reproduce)
     done = run("reproduce fish -p seed 3 --out here -p lam '[1, 2]' coverage -p null -1")
     assert calls == [(["fish", "coverage"], {"seed": 3, "lam": [1, 2], "null": -1}, Path("here"))]
     assert done.exit_code == status and done.stdout.endswith("here/index.html\n")

@@ -11,9 +11,9 @@ import pytest
 import rdata
 from scipy import stats
 
+from rmsens.core.errors import InputError
 from rmsens.inputs import datasets
 from rmsens.inputs.datasets import FISH_FILE, FISH_MODEL, DataUnavailableError, load_fish, simulate
-from rmsens.inputs.errors import InputError
 
 WAY_OUT = r".*Get http://127\.0\.0\.1.*RMSENS_DATA"
 

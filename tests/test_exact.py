@@ -8,13 +8,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
-from rmsens.inputs.errors import InputError
+from rmsens.core.errors import InputError
 from rmsens.solvers import glover, qclp
 from rmsens.solvers.glover import ad_hoc, paired_units, solve_milp
 from rmsens.solvers.linear import solve_lp
+from rmsens.solvers.population import six_routes
 from rmsens.solvers.problem import Problem, contrast
 from rmsens.solvers.qclp import solve_qclp
-from rmsens.solvers.routes import six_routes
 
 LAMS = [1, 1.5, 20, 1e6, np.inf]
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from rmsens.inputs.errors import InputError
+from rmsens.core.errors import InputError
 from rmsens.method.identification import (
     FAMILIES,
     is_identified,

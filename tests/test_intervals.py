@@ -12,8 +12,8 @@ from reference import logits, paper_bounds
 from scipy.stats import binom
 
 import rmsens
+from rmsens.bootstrap.maxima import Solve, maximise
 from rmsens.inference import draws as draws_module
-from rmsens.inference.bounds import Solve, maximise
 
 
 def limits(found):

@@ -15,8 +15,8 @@ from designs import make_frame, make_study
 from distributed import Client, LocalCluster
 
 import rmsens
-from rmsens.inference import draws
-from rmsens.inference.parallel import checkpoint, on_cluster, run_tasks
+from rmsens.bootstrap import draws
+from rmsens.core.parallel import checkpoint, on_cluster, run_tasks
 
 
 def analysis(study, **options):

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import rmsens
-from rmsens.present.reproduction import REPORTS
-from rmsens.present.runner import report_parameters
-from rmsens.present.scorecard import load_scorecard
+from rmsens.publishing.runner import report_parameters
+from rmsens.reproduction.runs import REPORTS
+from rmsens.reproduction.scorecard import load_scorecard
 
 
 def verdicts(card, words=""):

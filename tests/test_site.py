@@ -10,7 +10,7 @@ from checkout import ROOT, copy_tracked, run
 from playwright.sync_api import expect
 
 import rmsens
-from rmsens.inputs.records import Record
+from rmsens.core.records import Record
 
 # The real target, with the tools of the environment that is running the tests.
 MAKE_DOCS = [

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from reference import paper_bounds
 
 import rmsens
-from rmsens.inference.bounds import Solve, maximise
+from rmsens.bootstrap.maxima import Solve, maximise
 from rmsens.method.sensitivity import Model
 from rmsens.solvers import fast
 from rmsens.solvers.certificate import kth_largest

@@ -18,9 +18,9 @@ from numpy.testing import assert_array_equal
 from rdata.conversion import ConverterFromPythonToR, to_r
 from rdata.parser import RObjectType
 
+from rmsens.core.errors import InputError
 from rmsens.inputs import decoding
 from rmsens.inputs.cells import as_labels, as_numbers, looks_like_dates
-from rmsens.inputs.errors import InputError
 from rmsens.inputs.tables import read_table
 from rmsens.method.study import Study
 

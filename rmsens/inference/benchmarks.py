@@ -13,17 +13,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..bootstrap.draws import check_study
+from ..core.arrays import Vector, as_list
+from ..core.errors import InputError, check_number, listing
+from ..core.records import Record, number, rounded_down
 from .curve import RobustnessCurve, robustness_curve
-from .draws import check_study
-from ..inputs.arrays import Vector
-from ..inputs.columns import find_name
-from ..inputs.design import as_list
-from ..inputs.errors import InputError, check_number, listing
-from ..inputs.records import Record, number, rounded_down
-from ..inputs.whitening import whiten
+from ..method.columns import find_name
 from ..method.propensity import other_arm_odds
+from ..method.sample import fit_columns
 from ..method.sensitivity import floor_budget
-from ..method.study import Study, fit_columns
+from ..method.study import Study
+from ..method.whitening import whiten
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,7 +81,7 @@ class Benchmarks(Record):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the covariates' curves under the robustness curve."""
-        from rmsens.present.plots import plot_benchmarks
+        from rmsens.figures.plots import plot_benchmarks
 
         return plot_benchmarks(self, ax)
 

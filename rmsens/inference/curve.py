@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .bounds import Solve
+from ..bootstrap.maxima import Solve
+from ..bootstrap.tipping import least_factor, least_share
+from ..core.arrays import as_list
+from ..core.errors import InputError, check_number
+from ..core.records import Record, number, percent, rounded_down
 from .quantiles import Inquiry, check_claim, inquire
-from .tipping import least_factor, least_share
-from ..inputs.design import as_list
-from ..inputs.errors import InputError, check_number
-from ..inputs.records import Record, number, percent, rounded_down
 from ..method.study import Study
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ class RobustnessCurve(Record):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the curve."""
-        from rmsens.present.plots import plot_curve
+        from rmsens.figures.plots import plot_curve
 
         return plot_curve(self, ax)
 

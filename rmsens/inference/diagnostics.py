@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .draws import check_study
-from ..inputs.arrays import Vector
-from ..inputs.records import Record
+from ..bootstrap.draws import check_study
+from ..core.arrays import Vector
+from ..core.records import Record
 from ..method.study import Study
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ class Diagnostics(Record):
 
     def plot(self, ax: "Axes | None" = None, *, kind: str = "balance") -> "Axes":
         """Draw the "balance", the "overlap" or the "sizes"."""
-        from rmsens.present.plots import plot_diagnostics
+        from rmsens.figures.plots import plot_diagnostics
 
         return plot_diagnostics(self, kind, ax)
 

@@ -13,17 +13,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .bounds import Solve, check_solver, maximise, time_limit_notes
-from .draws import Resamples, check_study, use_draws
+from ..bootstrap.draws import Resamples, check_study, use_draws
+from ..bootstrap.limits import Plan, check_options, find_limits
+from ..bootstrap.maxima import Solve, check_solver, maximise, time_limit_notes
+from ..core.arrays import Seed, as_list
+from ..core.errors import InputError, check_number
+from ..core.parallel import Workers, run_tasks
+from ..core.records import Record, number, percent
 from .intervals import interval_allowance, interval_tails
-from .limits import Plan, check_options, find_limits
-from .parallel import Workers, run_tasks
-from ..inputs.arrays import Seed
-from ..inputs.design import as_list
-from ..inputs.errors import InputError, check_number
-from ..inputs.records import Record, number, percent
+from ..method.sample import Sample, whole_sample
 from ..method.sensitivity import Model, check_model
-from ..method.study import Sample, Study, whole_sample
+from ..method.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,13 +70,13 @@ class Grid(Record):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the bounds solid and the confidence intervals dashed."""
-        from rmsens.present.plots import plot_grid
+        from rmsens.figures.plots import plot_grid
 
         return plot_grid(self, ax)
 
     def plot_contour(self, ax: "Axes | None" = None, *, null: float = 0) -> "Axes":
         """Map the confidence limit nearer to `null`, with the line where it reaches `null`."""
-        from rmsens.present.plots import plot_contour
+        from rmsens.figures.plots import plot_contour
 
         return plot_contour(self, null, ax)
 

@@ -8,14 +8,14 @@ __all__ = ['interval_tails', 'interval_allowance', 'span', 'Interval', 'confiden
 # %% ../../nbs/inference/08_intervals.ipynb #f0f2b64a
 from dataclasses import dataclass, field
 
-from .bounds import check_solver
-from .draws import Resamples, check_study, use_draws
-from .limits import Plan, check_options, find_limits
-from .parallel import Workers
-from .tails import Tails, spend_level
-from ..inputs.arrays import Seed
-from ..inputs.errors import InputError
-from ..inputs.records import Record, number, percent
+from ..bootstrap.draws import Resamples, check_study, use_draws
+from ..bootstrap.limits import Plan, check_options, find_limits
+from ..bootstrap.maxima import check_solver
+from ..bootstrap.tails import Tails, spend_level
+from ..core.arrays import Seed
+from ..core.errors import InputError
+from ..core.parallel import Workers
+from ..core.records import Record, number, percent
 from ..method.sensitivity import Allowance, Model, PerArm, check_model, describe
 from ..method.study import Study
 

@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .bounds import Solve
+from ..bootstrap.maxima import Solve
+from ..bootstrap.tipping import least_factor
+from ..core.errors import InputError, check_count
+from ..core.records import Record, number, percent, rounded_down
 from .quantiles import Inquiry, check_claim, inquire, run_test
-from .tipping import least_factor
-from ..inputs.errors import InputError, check_count
-from ..inputs.records import Record, number, percent, rounded_down
 from ..method.sensitivity import Model, PerArm
 from ..method.study import Study
 
@@ -60,7 +60,7 @@ class PredictionSet(Record):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Shade the set."""
-        from rmsens.present.plots import plot_prediction_set
+        from rmsens.figures.plots import plot_prediction_set
 
         return plot_prediction_set(self, ax)
 

@@ -10,16 +10,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from .bounds import Solve, check_solver
-from .draws import Draws, Resamples, check_study, use_draws
+from ..bootstrap.draws import Draws, Resamples, check_study, use_draws
+from ..bootstrap.limits import Plan, check_options, find_limits
+from ..bootstrap.maxima import Solve, check_solver
+from ..bootstrap.tails import Tails, spend_level, tail_rank
+from ..bootstrap.tipping import Goal
+from ..core.arrays import Seed
+from ..core.errors import InputError, check_finite
+from ..core.parallel import Workers
+from ..core.records import Record, number, percent
 from .intervals import span
-from .limits import Plan, check_options, find_limits
-from .parallel import Workers
-from .tails import Tails, spend_level, tail_rank
-from .tipping import Goal
-from ..inputs.arrays import Seed
-from ..inputs.errors import InputError, check_finite
-from ..inputs.records import Record, number, percent
 from ..method.sensitivity import Allowance, Model, PerArm, check_model, check_pair, describe
 from ..method.study import Study
 

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from .bounds import check_solver, make_problem, time_limit_notes
-from .draws import check_study
-from ..inputs.records import Record
+from ..bootstrap.draws import check_study
+from ..bootstrap.maxima import check_solver, make_problem, time_limit_notes
+from ..core.records import Record
+from ..method.sample import whole_sample
 from ..method.sensitivity import Model, check_model, describe
-from ..method.study import Study, whole_sample
-from ..solvers.routes import six_routes
+from ..method.study import Study
+from ..solvers.population import six_routes
 
 # %% ../../nbs/inference/16_routes.ipynb #17a47f8b
 @dataclass(frozen=True, repr=False, eq=False)

@@ -17,8 +17,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .arrays import Mask, Vector
-from .errors import InputError
+from ..core.arrays import Mask, Vector
+from ..core.errors import InputError
 from .numerals import matches, read_numerals
 
 # %% ../../nbs/inputs/11_cells.ipynb #21c876eb

@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from .errors import listing
+from ..core.errors import listing
 
 # %% ../../nbs/inputs/15_codes.ipynb #7fb6d527
 _NEVER_A_VALUE = re.compile(r"(?i)dk|na|n/a|niu|iap|not applicable|do(n.?t| not) know")

@@ -19,8 +19,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from .arrays import MAX_ROWS, Seed, as_seed
-from .errors import InputError, check_count
+from ..core.arrays import MAX_ROWS, Seed, as_seed
+from ..core.errors import InputError, check_count
 
 # %% ../../nbs/inputs/30_datasets.ipynb #e260e9b7
 NHEFS_MODEL: dict[str, Any] = {

@@ -13,8 +13,8 @@ import re
 import zlib
 from pathlib import Path
 
-from .arrays import MAX_CELLS, MAX_ROWS
-from .errors import InputError
+from ..core.arrays import MAX_CELLS, MAX_ROWS
+from ..core.errors import InputError
 
 # %% ../../nbs/inputs/12_decoding.ipynb #712a6807
 MAX_FILE_BYTES = 2_000_000_000

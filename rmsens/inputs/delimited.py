@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ..core.errors import InputError
 from .decoding import check_shape
-from .errors import InputError
 
 # %% ../../nbs/inputs/13_delimited.ipynb #63a81847
 def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:

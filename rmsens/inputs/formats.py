@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.errors import InputError, listing
 from .codes import label_columns
 from .decoding import check_shape
-from .errors import InputError, listing
 
 # %% ../../nbs/inputs/16_formats.ipynb #28fbb636
 SIGNATURES = {

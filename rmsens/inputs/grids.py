@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from .arrays import Mask
+from ..core.arrays import Mask
+from ..core.errors import InputError, listing
 from .cells import as_text, is_missing, read_cells, tidy
-from .errors import InputError, listing
 
 # %% ../../nbs/inputs/14_grids.ipynb #f13af931
 def _filled(grid: pd.DataFrame) -> Mask:

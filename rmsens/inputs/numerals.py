@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .arrays import Mask, Vector
+from ..core.arrays import Mask, Vector
 
 # %% ../../nbs/inputs/10_numerals.ipynb #06e387da
 def _grammar(mark: str) -> tuple[str, str]:

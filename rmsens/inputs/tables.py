@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .arrays import MAX_ROWS
+from ..core.arrays import MAX_ROWS
+from ..core.errors import InputError, check_choice, check_count, listing
 from .cells import Reading, merge_spellings, read_cells, tidy
 from .decoding import decode, read_bytes
 from .delimited import split_text
-from .errors import InputError, check_choice, check_count, listing
 from .formats import find_format, read_parquet, read_r, read_statistical, read_workbook
 from .grids import find_table
 

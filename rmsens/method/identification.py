@@ -12,8 +12,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..inputs.arrays import Vector
-from ..inputs.errors import InputError, check_choice, check_number
+from ..core.arrays import Vector
+from ..core.errors import InputError, check_choice, check_number
 
 # %% ../../nbs/method/00_identification.ipynb #65ea07bf
 Family: TypeAlias = str | Callable[[Vector], ArrayLike]

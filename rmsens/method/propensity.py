@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inputs.arrays import Matrix, Vector
-from .kernels import factorise, kernel, subroutine, substitute, weighted_gram
+from ..core.arrays import Matrix, Vector
+from ..core.kernels import factorise, kernel, subroutine, substitute, weighted_gram
 
 # %% ../../nbs/method/02_propensity.ipynb #c72cdefc
 @subroutine

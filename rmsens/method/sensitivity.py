@@ -4,7 +4,8 @@
 
 # %% auto #0
 __all__ = ['SHARE', 'INVERSE', 'ONE', 'ODDS', 'ESTIMANDS', 'Pair', 'PerArm', 'Estimand', 'fill_range', 'weight_range',
-           'floor_budget', 'binomial_budget', 'Allowance', 'Model', 'check_pair', 'check_model', 'describe']
+           'floor_budget', 'binomial_budget', 'Allowance', 'shared_allowance', 'Model', 'check_pair', 'check_model',
+           'describe']
 
 # %% ../../nbs/method/03_sensitivity.ipynb #ade86aa1
 import math
@@ -15,10 +16,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.special import bdtr
 
-from ..inputs.arrays import Vector
-from ..inputs.errors import InputError, check_choice, check_number
-from ..inputs.records import number, percent
-from .kernels import kernel, subroutine
+from ..core.arrays import Vector
+from ..core.errors import InputError, check_choice, check_number
+from ..core.kernels import kernel, subroutine
+from ..core.records import number, percent
 
 # %% ../../nbs/method/03_sensitivity.ipynb #e733eaec
 SHARE, INVERSE, ONE, ODDS = range(4)
@@ -91,6 +92,12 @@ class Allowance(NamedTuple):
         """The same allowance, for just these splits."""
         return Allowance(self.lam, self.total, least, most)
 
+
+def shared_allowance(lam: Pair, total: int, sizes: tuple[int, int]) -> Allowance:
+    """Every split of `total` free units that arms of these sizes can hold."""
+    total = min(total, sum(sizes))
+    return Allowance(lam, total, max(0, total - sizes[1]), min(total, sizes[0]))
+
 # %% ../../nbs/method/03_sensitivity.ipynb #c521a4f3
 class Model(NamedTuple):
     """A sensitivity model. Each pair is (treated, control)."""
@@ -109,8 +116,7 @@ class Model(NamedTuple):
 
         lam = (xi * self.lam[0], xi * self.lam[1])
         if self.scope == "population":
-            total = budget(sum(sizes), self.delta[0])
-            return Allowance(lam, total, max(0, total - sizes[1]), min(total, sizes[0]))
+            return shared_allowance(lam, budget(sum(sizes), self.delta[0]), sizes)
         treated, control = map(budget, sizes, self.delta)
         return Allowance(lam, treated + control, treated, treated)
 

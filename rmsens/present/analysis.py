@@ -21,21 +21,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..bootstrap.draws import check_study
+from ..core.arrays import MAX_DRAWS, Seed, as_seed
+from ..core.errors import InputError, RmsensWarning, check_count, check_finite, warn
+from ..core.records import Record, number, percent
 from ..inference.benchmarks import Benchmarks, covariate_benchmarks
 from ..inference.bounds import Bounds, bounds
 from ..inference.curve import RobustnessCurve, robustness_curve
 from ..inference.diagnostics import diagnose
-from ..inference.draws import check_study
 from ..inference.grid import Grid, sensitivity_grid
 from ..inference.intervals import Interval, confidence_interval, span
-from ..inputs.arrays import MAX_DRAWS, Seed, as_seed
-from ..inputs.errors import InputError, RmsensWarning, check_count, check_finite, warn
-from ..inputs.records import Record, number, percent
 from ..method.study import Study
-from .archive import model_arguments, save_study, strict
-from .outputs import Table, versions
-from .runner import run_report
-from .staging import staged
+from ..publishing.archive import model_arguments, save_study, strict
+from ..publishing.outputs import Table, versions
+from ..publishing.runner import run_report
+from ..publishing.staging import staged
 
 # %% ../../nbs/present/15_analysis.ipynb #0bf25740
 def _finding(study: Study, interval: Interval | None) -> str:

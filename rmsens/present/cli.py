@@ -20,7 +20,7 @@ from typing import Annotated, Any
 import typer
 
 import rmsens
-from ..inputs.errors import InputError, RmsensWarning, check_choice, listing
+from ..core.errors import InputError, RmsensWarning, check_choice, listing
 
 # %% ../../nbs/present/30_cli.ipynb #8c6d50a4
 def split_names(values: list[str] | None, columns: Collection[str]) -> list[str]:
@@ -229,8 +229,8 @@ def analyze(
     rmsens analyze study.csv --outcome y --treatment z --covariates age,sex --out report
     """
     with _manners():
-        from rmsens.inference.parallel import on_cluster
-        from rmsens.inputs.arrays import as_seed
+        from rmsens.core.arrays import as_seed
+        from rmsens.core.parallel import on_cluster
 
         lams = split_numbers(",".join(lam or ["1,1.5,2,3"]), "--lam")
         deltas = split_numbers(",".join(delta), "--delta") if delta else None
@@ -304,7 +304,7 @@ def reproduce(
     -p seed 1. The exit status is 1 if a verdict fails.
     """
     with _manners():
-        from rmsens.inference.parallel import on_cluster
+        from rmsens.core.parallel import on_cluster
 
         names, parameters = split_parameters(words or [])
         with on_cluster(scheduler):

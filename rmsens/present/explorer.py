@@ -17,17 +17,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..bootstrap.draws import Resamples, check_study, use_draws
+from ..bootstrap.limits import check_options
+from ..core.arrays import Seed
+from ..core.errors import RmsensWarning
+from ..core.parallel import Workers
+from ..core.records import number, percent
+from ..figures.plots import BLUE, new_axes
 from ..inference.bounds import Bounds, bounds
-from ..inference.draws import Resamples, check_study, use_draws
 from ..inference.grid import check_grid
 from ..inference.intervals import Interval, confidence_interval, interval_tails
-from ..inference.limits import check_options
-from ..inference.parallel import Workers
-from ..inputs.arrays import Seed
-from ..inputs.errors import RmsensWarning
-from ..inputs.records import number, percent
 from ..method.study import Study
-from .plots import BLUE, new_axes
 
 # %% ../../nbs/present/01_explorer.ipynb #1eaaa1fb
 class View(NamedTuple):

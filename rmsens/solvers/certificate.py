@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inputs.arrays import Vector
-from ..method.kernels import kernel, subroutine
+from ..core.arrays import Vector
+from ..core.kernels import kernel, subroutine
 from .problem import Problem
 
 # %% ../../nbs/solvers/02_certificate.ipynb #26c466d0

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inputs.arrays import Indices, Matrix, Vector
-from ..method.kernels import kernel, subroutine
+from ..core.arrays import Indices, Matrix, Vector
+from ..core.kernels import kernel, subroutine
 from rmsens.solvers.certificate import (
     TOLERANCE,
     Arm,

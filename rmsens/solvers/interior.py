@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inputs.arrays import Indices, Matrix, Vector
-from ..method.kernels import factorise, subroutine, substitute, weighted_gram
+from ..core.arrays import Indices, Matrix, Vector
+from ..core.kernels import factorise, subroutine, substitute, weighted_gram
 
 # %% ../../nbs/solvers/03_interior.ipynb #c590b2ba
 class BoxProgram(NamedTuple):

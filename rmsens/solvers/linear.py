@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from ..inputs.arrays import Vector
+from ..core.arrays import Vector
 from .problem import Problem, Solution
 
 # %% ../../nbs/solvers/01_linear.ipynb #c0fff575

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inputs.arrays import Matrix, Vector
+from ..core.arrays import Matrix, Vector
 
 # %% ../../nbs/solvers/00_problem.ipynb #31f435bc
 class Problem(NamedTuple):

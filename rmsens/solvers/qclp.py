@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.arrays import Vector
-from ..inputs.errors import check_count
-from .glover import ad_hoc, arms, bracket, largest_scale, seconds_allowed
+from ..core.arrays import Vector
+from ..core.errors import check_count
+from .glover import ad_hoc, arms, largest_scale, seconds_allowed, with_proof
 from .linear import linear_program, solve_lp, unscale
 from .problem import Problem, Solution, contrast
 
@@ -104,4 +104,4 @@ def solve_qclp(
             else Solution(value, weights, freed, generous.multiplier)
         )
         reached = max(reached, found, key=lambda solution: solution.value)
-    return bracket(problem, reached, proved, generous.value)
+    return with_proof(problem, reached, proved, generous.value)

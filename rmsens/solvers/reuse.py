@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inputs.arrays import Indices, Matrix, Vector
-from ..method.kernels import kernel, subroutine
+from ..core.arrays import Indices, Matrix, Vector
+from ..core.kernels import kernel, subroutine
 from ..method.sensitivity import Allowance, weight_range
 from .certificate import Arm, Prices, ceiling, overshoot, split_arms
 from .problem import Problem
