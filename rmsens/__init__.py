@@ -6,10 +6,10 @@
 __all__ = ['InputError', 'RmsensWarning', 'load_nhefs', 'load_fish', 'simulate', 'NHEFS_MODEL', 'FISH_MODEL',
            'DataUnavailableError', 'read_table', 'target_weights', 'weighted_effect', 'is_identified', 'Study',
            'bounds', 'resample', 'confidence_interval', 'sensitivity_grid', 'confounding_test', 'robustness_curve',
-           'confounded_share', 'prediction_set', 'covariate_benchmarks', 'diagnose', 'compare_routes',
+           'confounded_share', 'prediction_set', 'covariate_benchmarks', 'diagnose', 'e_value', 'compare_routes',
            'augmented_bootstrap', 'Equations', 'HiddenSet', 'analyze', 'reproduce', 'explore']
 
-# %% ../nbs/api.ipynb #d2bfa8e8
+# %% ../nbs/api.ipynb #324685cf
 from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from rmsens.inference.bounds import bounds
     from rmsens.inference.curve import confounded_share, robustness_curve
     from rmsens.inference.diagnostics import diagnose
+    from rmsens.inference.evalue import e_value
     from rmsens.inference.grid import sensitivity_grid
     from rmsens.inference.intervals import confidence_interval
     from rmsens.inference.prediction import prediction_set
@@ -45,7 +46,7 @@ if TYPE_CHECKING:
     from rmsens.present.explorer import explore
     from rmsens.reproduction.runs import reproduce
 
-# %% ../nbs/api.ipynb #4f0116ee
+# %% ../nbs/api.ipynb #9576b65a
 _all_ = [
     "InputError",
     "RmsensWarning",
@@ -70,6 +71,7 @@ _all_ = [
     "prediction_set",
     "covariate_benchmarks",
     "diagnose",
+    "e_value",
     "compare_routes",
     "augmented_bootstrap",
     "Equations",
