@@ -210,7 +210,7 @@ def _contents(analysis: Analysis) -> dict[str, Any]:
         "versions": versions(),
     }
 
-# %% ../../nbs/present/15_analysis.ipynb #55b35211
+# %% ../../nbs/present/15_analysis.ipynb #5e5a7bc7
 def _contour(analysis: Analysis, progress: bool | None) -> Grid | None:
     curve, plan, settings = analysis.curve, analysis.grid.plan, analysis.settings
     if not (curve and plan and analysis.significant and analysis.study.estimand == "overlap"):
@@ -218,7 +218,10 @@ def _contour(analysis: Analysis, progress: bool | None) -> Grid | None:
     grid = sensitivity_grid(
         analysis.study,
         *contour_axes(curve, 7 if settings["scope"] == "arms" else 5),
-        **{name: settings[name] for name in ("scope", "confidence_level", "alternative", "narrow")},
+        **{
+            name: settings[name]
+            for name in ("scope", "confidence_level", "alternative", "narrow", "xi")
+        },
         zeta=settings["zeta"] or None,  # 0 suits only a grid with no free units
         resamples=plan.resamples,
         n_jobs=plan.workers.n_jobs,
@@ -227,7 +230,7 @@ def _contour(analysis: Analysis, progress: bool | None) -> Grid | None:
     facing = "ci_lower" if analysis.study.estimate >= settings["null"] else "ci_upper"
     return grid if np.isfinite(grid.table[facing]).all() else None
 
-# %% ../../nbs/present/15_analysis.ipynb #69fdada3
+# %% ../../nbs/present/15_analysis.ipynb #1a4cb241
 def _compute(study: Study, settings: dict[str, Any], **workers: Any) -> Analysis:
     options = dict(settings)
     null, seed = options.pop("null"), options.pop("seed")
@@ -240,7 +243,9 @@ def _compute(study: Study, settings: dict[str, Any], **workers: Any) -> Analysis
     shared |= workers | {"resamples": grid.plan.resamples}
     interval = confidence_interval(study, **shared)
     scope, narrow = settings["scope"], settings["narrow"]
-    curve = robustness_curve(study, scope=scope, narrow=narrow, null=null, **shared)
+    curve = robustness_curve(
+        study, scope=scope, narrow=narrow, null=null, xi=settings["xi"], **shared
+    )
     analysis = replace(analysis, interval=interval, curve=curve)
     if analysis.significant and study.kept.any():
         return replace(analysis, benchmarks=covariate_benchmarks(study, curve=curve))
@@ -284,7 +289,7 @@ def handed_over(study: Study) -> Analysis | None:
         raise InputError("the data could not be stored faithfully. Use plain numbers and labels.")
     return analysis
 
-# %% ../../nbs/present/15_analysis.ipynb #2cd32b23
+# %% ../../nbs/present/15_analysis.ipynb #3e41cf54
 def analyze(
     study: Study,
     *,
@@ -295,6 +300,10 @@ def analyze(
     alternative: str = "two-sided",
     zeta: float | None = None,
     narrow: bool = False,
+    xi: float = 1,
+    time_limit: float | None = None,
+    method: str = "auto",
+    bias_correction: bool = True,
     null: float = 0,
     n_resamples: int = 1000,
     rng: Seed = None,
@@ -341,6 +350,8 @@ def analyze(
         "n_resamples": n_resamples,
         "seed": as_seed(rng) if n_resamples or rng is not None else None,
         "solver": solver,
+        "xi": xi,
+        "time_limit": time_limit,
     }
     with nullcontext() if out is None else staged(out) as folder:
         if folder:  # first, so that data which cannot be stored cost no waiting
