@@ -14,7 +14,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# %% ../../nbs/core/06_aliases.ipynb #8bc97b5f
+# %% ../../nbs/core/06_aliases.ipynb #e1a2b91d
 MOVED = {
     "inference.augmented": "bootstrap.augmented",
     "inference.bounds:Solve": "bootstrap.maxima:Solve",
@@ -50,7 +50,6 @@ MOVED = {
     "present.designs": "reproduction.designs",
     "present.outputs": "publishing.outputs",
     "present.pages": "publishing.pages",
-    "present.plots": "figures.plots",
     "present.reproduction": "reproduction.runs",
     "present.runner": "publishing.runner",
     "present.scorecard": "reproduction.scorecard",

@@ -50,7 +50,7 @@ def _worst_case(study: Study, lam: Pair, found: Solution) -> pd.DataFrame:
     }
     return pd.DataFrame(columns, design.index)
 
-# %% ../../nbs/inference/04_bounds.ipynb #79fb487a
+# %% ../../nbs/inference/04_bounds.ipynb #8357fd71
 @dataclass(frozen=True, repr=False, eq=False)
 class Bounds(Record):
     """The least and greatest estimate that a sensitivity model allows.
@@ -81,9 +81,9 @@ class Bounds(Record):
 
     def plot(self, ax: "Axes | None" = None, *, side: str = "lower") -> "Axes":
         """Draw the worst-case weights against the outcome."""
-        from rmsens.figures.plots import plot_worst_case
+        from rmsens.figures.weights import draw_worst_case
 
-        return plot_worst_case(self, side, ax)
+        return draw_worst_case(self.worst_case(side), self.study.outcome, side, "paper", ax)
 
     @property
     def weights(self) -> pd.DataFrame:

@@ -45,7 +45,7 @@ def consequence(scope: str, quantile: float, lam: float) -> str:
     group = "each arm" if scope == "arms" else "all units"
     return f"hidden confounding in just {percent(1 - quantile)} of {group} could explain the result"
 
-# %% ../../nbs/inference/12_curve.ipynb #fef4a1d2
+# %% ../../nbs/inference/12_curve.ipynb #82ca177e
 @dataclass(frozen=True, repr=False, eq=False)
 class RobustnessCurve(Record):
     """The least confounding, at each quantile, that could explain the effect away.
@@ -60,11 +60,11 @@ class RobustnessCurve(Record):
     table: pd.DataFrame
     inquiry: Inquiry = field(repr=False)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the curve."""
-        from rmsens.figures.plots import plot_curve
+    def plot(self, ax: "Axes | None" = None, *, top: float = 1.1) -> "Axes":
+        """Draw the curve, on an axis that runs at least to the factor `top`."""
+        from rmsens.figures.strengths import draw_curve
 
-        return plot_curve(self, ax)
+        return draw_curve(self.table, "paper", self.inquiry.scope, self.inquiry.premise, ax, top)
 
     @property
     def sentences(self) -> list[str]:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['balance_table', 'effective_size', 'Diagnostics', 'diagnose']
 
-# %% ../../nbs/inference/15_diagnostics.ipynb #d564b8e7
+# %% ../../nbs/inference/15_diagnostics.ipynb #d3b01888
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..bootstrap.draws import check_study
 from ..core.arrays import Vector
+from ..core.errors import check_choice
 from ..core.records import Record
 from ..method.study import Study
 
@@ -44,7 +45,7 @@ def effective_size(weights: Vector) -> float:
     """The number of equal weights that these are worth."""
     return float(weights.sum() ** 2 / (weights**2).sum())
 
-# %% ../../nbs/inference/15_diagnostics.ipynb #ea2de55f
+# %% ../../nbs/inference/15_diagnostics.ipynb #53a55efc
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnostics(Record):
     """Balance, overlap and effective sample sizes, with no hidden confounding.
@@ -66,9 +67,11 @@ class Diagnostics(Record):
 
     def plot(self, ax: "Axes | None" = None, *, kind: str = "balance") -> "Axes":
         """Draw the "balance", the "overlap" or the "sizes"."""
-        from rmsens.figures.plots import plot_diagnostics
+        from rmsens.figures.weights import draw_balance, draw_overlap, draw_sizes
 
-        return plot_diagnostics(self, kind, ax)
+        if check_choice("kind", kind, ("balance", "overlap", "sizes")) == "overlap":
+            return draw_overlap(self.study.propensity.to_numpy(), self.study.design.treated, ax)
+        return draw_sizes(self.sizes, ax) if kind == "sizes" else draw_balance(self.balance, ax)
 
     def _shown(self) -> pd.DataFrame | None:
         return self.balance if len(self.balance) else None

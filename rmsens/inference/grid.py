@@ -5,7 +5,7 @@ r"""Nobody knows $\Lambda$ or $\delta$. What happens across a range of both?"""
 # %% auto #0
 __all__ = ['MAX_MODELS', 'check_grid', 'Grid', 'sensitivity_grid']
 
-# %% ../../nbs/inference/09_grid.ipynb #c2ef0f2b
+# %% ../../nbs/inference/09_grid.ipynb #799735f5
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -18,6 +18,7 @@ from ..bootstrap.limits import Plan, check_options, find_limits
 from ..bootstrap.maxima import Solve, check_solver, maximise, time_limit_notes
 from ..core.arrays import Seed, as_list
 from ..core.errors import InputError, check_number
+from ..core.options import Options, null_value
 from ..core.parallel import Workers, run_tasks
 from ..core.records import Record, number, percent
 from .intervals import interval_allowance, interval_tails
@@ -44,7 +45,7 @@ def check_grid(lam: Any, delta: Any, scope: str, estimand: str) -> list[Model]:
         raise InputError(f"{sizes}. The grid needs from 1 to {MAX_MODELS:,} cells.")
     return [check_model(one, share, scope, estimand) for one in lams for share in deltas]
 
-# %% ../../nbs/inference/09_grid.ipynb #5b4dfd4a
+# %% ../../nbs/inference/09_grid.ipynb #74b967c7
 @dataclass(frozen=True, repr=False, eq=False)
 class Grid(Record):
     """Bounds and confidence limits for many sensitivity models.
@@ -68,17 +69,23 @@ class Grid(Record):
         """The number of draws that could not be analysed, and count as infinite."""
         return self.plan.resamples.n_failed if self.plan else 0
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the bounds solid and the confidence intervals dashed."""
-        from rmsens.figures.plots import plot_grid
+    def plot(self, ax: "Axes | None" = None, *, null: float = Options.null) -> "Axes":
+        """Draw the bounds solid and the confidence intervals dashed, with a line at `null`."""
+        from rmsens.figures.effects import draw_grid
+        from rmsens.figures.scales import EffectScale
 
-        return plot_grid(self, ax)
+        ratio = self.study.sample.is_ratio
+        scale = EffectScale(self.study.outcome, null_value(null, ratio), ratio)
+        return draw_grid(self.table, scale, "paper", self.confidence_level, ax)
 
-    def plot_contour(self, ax: "Axes | None" = None, *, null: float = 0) -> "Axes":
+    def plot_contour(self, ax: "Axes | None" = None, *, null: float = Options.null) -> "Axes":
         """Map the confidence limit nearer to `null`, with the line where it reaches `null`."""
-        from rmsens.figures.plots import plot_contour
+        from rmsens.figures.effects import draw_contour
+        from rmsens.figures.scales import EffectScale
 
-        return plot_contour(self, null, ax)
+        study, ratio = self.study, self.study.sample.is_ratio
+        scale = EffectScale(study.outcome, null_value(null, ratio), ratio)
+        return draw_contour(self.table, scale, "paper", self.confidence_level, study.estimate, ax)
 
     def _shown(self) -> pd.DataFrame:
         return self.table.dropna(axis=1, how="all")

@@ -30,7 +30,7 @@ def fan(n_points: int) -> list[tuple[float, float]]:
     rates = np.linspace(0, 2, n_points).tolist()
     return [(min(1.0, 2 - rate), min(1.0, rate)) for rate in rates]
 
-# %% ../../nbs/inference/13_prediction.ipynb #abf58c56
+# %% ../../nbs/inference/13_prediction.ipynb #d9e4f969
 @dataclass(frozen=True, repr=False, eq=False)
 class PredictionSet(Record):
     """The pairs (treated, control) of quantiles of confounding that a null effect allows.
@@ -60,9 +60,9 @@ class PredictionSet(Record):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Shade the set."""
-        from rmsens.figures.plots import plot_prediction_set
+        from rmsens.figures.strengths import draw_prediction_set
 
-        return plot_prediction_set(self, ax)
+        return draw_prediction_set(self.table, self.quantiles, "paper", self.inquiry.premise, ax)
 
     @property
     def sentence(self) -> str:

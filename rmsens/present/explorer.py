@@ -5,7 +5,7 @@ r"""What do $\Lambda$ and $\delta$ each do to my result?"""
 # %% auto #0
 __all__ = ['LAM_STOPS', 'DELTA_STOPS', 'View', 'look', 'widen', 'picture', 'Explorer', 'explore']
 
-# %% ../../nbs/present/01_explorer.ipynb #6e74e5dd
+# %% ../../nbs/present/01_explorer.ipynb #a617eb55
 import html
 import io
 import warnings
@@ -23,11 +23,11 @@ from ..core.arrays import Seed
 from ..core.errors import RmsensWarning
 from ..core.parallel import Workers
 from ..core.records import number, percent
-from ..figures.plots import BLUE, new_axes
 from ..inference.bounds import Bounds, bounds
 from ..inference.grid import check_grid
 from ..inference.intervals import Interval, confidence_interval, interval_tails
 from ..method.study import Study
+from .plots import BLUE, new_axes
 
 # %% ../../nbs/present/01_explorer.ipynb #1eaaa1fb
 class View(NamedTuple):
