@@ -9,11 +9,13 @@ import pandas as pd
 import pooch
 import pytest
 import rdata
+from conftest import lacking
 from scipy import stats
 
 from rmsens.core.errors import InputError
 from rmsens.inputs import datasets
 from rmsens.inputs.datasets import FISH_FILE, FISH_MODEL, DataUnavailableError, load_fish, simulate
+from rmsens.method.study import Study
 
 WAY_OUT = r".*Get http://127\.0\.0\.1.*RMSENS_DATA"
 
@@ -120,6 +122,31 @@ def test_named_folder_is_checked_and_is_the_only_place_looked(server, tmp_path, 
 def test_fish_has_the_published_groups(fish_data):
     assert fish_data["fish.level"].value_counts().to_dict() == {"low": 873, "high": 234}
     assert np.isfinite(fish_data.drop(columns="fish.level").to_numpy(float)).all()
+
+
+def test_lead_has_the_published_groups_and_design():
+    try:
+        lead = datasets.load_lead()
+    except DataUnavailableError as error:
+        lacking(str(error))
+    assert lead.OWNHOME_2CAT.value_counts().tolist() == [3703, 1551]
+    assert len(lead.groupby(["SDMVSTRA", "SDMVPSU"])) - lead.SDMVSTRA.nunique() == 29
+    assert lead.attrs["column_labels"].keys() == set(lead) and lead.notna().all().all()
+    unweighted = {**datasets.LEAD_MODEL, "weights": None, "clusters": None, "strata": None}
+    study = Study(lead, **{key: value for key, value in unweighted.items() if value})
+    assert study.estimate == pytest.approx(-0.0707887, abs=5e-8)
+
+
+def test_lead_is_fetched_and_checked_like_fish(server, tmp_path, monkeypatch):
+    made_up = pd.DataFrame(dict.fromkeys(datasets._LEAD_LABELS, (1.0, 2.0, 3.0)))
+    made_up["OWNHOME_2CAT"] = pd.Categorical(["Owns Home", "Refused/Unknown", "Rents"])
+    rdata.write_rda(tmp_path / "NHANES.rda", {"NHANES": made_up})
+    server.body = (tmp_path / "NHANES.rda").read_bytes()
+    monkeypatch.setattr(datasets, "LEAD_URL", datasets.FISH_URL + "/NHANES.rda")
+    with pytest.raises(DataUnavailableError, match=r"lead data.*wrong checksum.*load_lead"):
+        datasets.load_lead()
+    monkeypatch.setattr(datasets, "LEAD_SHA256", hashlib.sha256(server.body).hexdigest())
+    assert datasets.load_lead().AGE.tolist() == datasets.load_lead(tmp_path).AGE.tolist() == [1, 3]
 
 
 def test_simulation_follows_the_design():

@@ -243,6 +243,18 @@ def test_value_labels(tmp_path, suffix):
         assert studies[0].n_treated == studies[1].n_treated == 1
 
 
+@pytest.mark.parametrize("suffix", ["dta", "sav", "xpt", "sas7bdat", "rds"])
+def test_variable_labels(tmp_path, suffix):
+    path, labels = tmp_path / f"study.{suffix}", {"age": "Age (years)"}
+    if suffix == "rds":
+        ages = CODES.age.to_numpy(), {"format.stata": "%9.0g", "label": labels["age"]}
+        write_r(path, {"quit": (CODES.quit.to_numpy(), {"note": "none"}), "age": ages})
+    else:
+        write = getattr(pyreadstat, f"write_{suffix.replace('xpt', 'xport')}")
+        write(CODES, path, column_labels=labels)
+    assert read_table(path).attrs["column_labels"] == labels
+
+
 def test_declared_missing_codes(tmp_path):
     pyreadstat.write_sav(CODES, tmp_path / "a.sav", missing_ranges={"age": [{"lo": 90, "hi": 99}]})
     stata = CODES.assign(age=[41.0, 80.0, "a"])

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['apply_labels', 'label_columns']
 
-# %% ../../nbs/inputs/15_codes.ipynb #ed58d153
+# %% ../../nbs/inputs/15_codes.ipynb #0a17659f
 import re
 from collections.abc import Mapping
 from numbers import Real
@@ -14,6 +14,7 @@ from typing import Any
 import pandas as pd
 
 from ..core.errors import listing
+from .missing import Markers
 
 # %% ../../nbs/inputs/15_codes.ipynb #7fb6d527
 _NEVER_A_VALUE = re.compile(r"(?i)dk|na|n/a|niu|iap|not applicable|do(n.?t| not) know")
@@ -62,13 +63,15 @@ def apply_labels(column: pd.Series, labels: Mapping[Any, str], notes: list[str])
         notes.append(f'In "{column.name}", these were read as missing: {_legend(unanswered)}.')
     return column.mask(column.isin(list(unanswered)))
 
-# %% ../../nbs/inputs/15_codes.ipynb #26c8d1f1
+# %% ../../nbs/inputs/15_codes.ipynb #6390be34
 def label_columns(
-    table: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], notes: list[str]
+    table: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], markers: Markers, notes: list[str]
 ) -> None:
     """Apply each column's `labels` in place, and record them in `table.attrs`."""
     for name, legend in labels.items():
-        table[name] = apply_labels(table[name], legend, notes)
+        declared = [code for code, label in legend.items() if label in markers.own(name)]
+        column = table[name].mask(table[name].isin([*declared, *markers.numbers(name)]))
+        table[name] = apply_labels(column, legend, notes)
     table.attrs["labels"] = {
         name: [(float(code), label) for code, label in legend.items() if isinstance(code, Real)]
         for name, legend in labels.items()

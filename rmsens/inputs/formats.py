@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['SIGNATURES', 'SUFFIXES', 'R_CLASSES', 'find_format', 'read_workbook', 'read_statistical', 'read_r', 'read_parquet']
 
-# %% ../../nbs/inputs/16_formats.ipynb #6737bdf0
+# %% ../../nbs/inputs/16_formats.ipynb #2b2c0ca6
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from io import BytesIO
 from typing import Any
 
@@ -18,6 +18,7 @@ import pandas as pd
 from ..core.errors import InputError, listing
 from .codes import label_columns
 from .decoding import check_shape
+from .missing import Markers
 
 # %% ../../nbs/inputs/16_formats.ipynb #28fbb636
 SIGNATURES = {
@@ -99,8 +100,10 @@ def _check_transport(raw: bytes, row_bytes: int) -> None:
     if len(raw) % 80 or raw[len(raw) - data_bytes % row_bytes :].strip(b" \0"):
         raise EOFError("its last row is incomplete")
 
-# %% ../../nbs/inputs/16_formats.ipynb #4b83f94c
-def read_statistical(raw: bytes, kind: str, encoding: str | None, notes: list[str]) -> pd.DataFrame:
+# %% ../../nbs/inputs/16_formats.ipynb #4ee2b28d
+def read_statistical(
+    raw: bytes, kind: str, encoding: str | None, markers: Markers, notes: list[str]
+) -> pd.DataFrame:
     """The table in a Stata, SPSS or SAS file, with its value labels applied."""
     import pyreadstat
 
@@ -115,7 +118,8 @@ def read_statistical(raw: bytes, kind: str, encoding: str | None, notes: list[st
         table, _ = read(BytesIO(raw), encoding=encoding)
     if declared := list(about.missing_ranges):
         notes.append(f"Codes declared missing were read so in {listing(declared, quoted=True)}.")
-    label_columns(table, about.variable_value_labels, notes)
+    label_columns(table, about.variable_value_labels, markers, notes)
+    table.attrs["column_labels"] = about.column_names_to_labels
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
 # %% ../../nbs/inputs/16_formats.ipynb #21d1ee5d
@@ -162,9 +166,28 @@ R_CLASSES: dict[str | bytes, Any] = {
     ),
 }
 
-# %% ../../nbs/inputs/16_formats.ipynb #58ee679b
+# %% ../../nbs/inputs/16_formats.ipynb #2adc0684
+def _r_named(pair: Any, encoding: str) -> dict[str, Any]:
+    found = {}
+    while pair is not None and pair.tag is not None:
+        symbol = pair.tag.referenced_object or pair.tag
+        found[symbol.value.value.decode(encoding, errors="replace")], pair = pair.value
+    return found
+
+
+def _r_column_labels(frame: Any, names: pd.Index, encoding: str) -> dict[str, str]:
+    from rdata.conversion import convert
+
+    labels = {}
+    for name, vector in zip(names, frame.value, strict=False):
+        if label := _r_named(vector.attributes, encoding).get("label"):
+            with suppress(ValueError, AttributeError):  # a label that is not one piece of text
+                labels[name] = str(convert(label, default_encoding=encoding).item())
+    return labels
+
+# %% ../../nbs/inputs/16_formats.ipynb #35e3bcca
 def read_r(
-    raw: bytes, sheet: str | int | None, encoding: str | None, notes: list[str]
+    raw: bytes, sheet: str | int | None, encoding: str | None, markers: Markers, notes: list[str]
 ) -> pd.DataFrame:
     """A data frame from an rds or rda file, under its row names."""
     from rdata import conversion, parser
@@ -180,9 +203,17 @@ def read_r(
     tables = [str(name) for name, value in objects.items() if isinstance(value, pd.DataFrame)]
     if not tables:
         raise InputError("it holds no data frame. Save one from R, with as.data.frame if need be.")
-    table = objects[_choose(tables, tables, sheet, notes)]
+    table = objects[name := _choose(tables, tables, sheet, notes)]
     check_shape(*table.shape)
-    label_columns(table, table.attrs.pop("labels"), notes)
+    label_columns(table, table.attrs.pop("labels"), markers, notes)
+    stored = _r_named(parsed.object, encoding).get(name, parsed.object)
+    if (
+        stored.info.type == parser.RObjectType.VEC
+        and objects is content
+        and stored is parsed.object
+    ):
+        stored = stored.value[list(objects).index(name)]  # an rds file that holds a list of frames
+    table.attrs["column_labels"] = _r_column_labels(stored, table.columns, encoding)
     return table
 
 # %% ../../nbs/inputs/16_formats.ipynb #28e8bd37

@@ -5,10 +5,12 @@
 # %% auto #0
 __all__ = ['DELIMITERS', 'read_table']
 
-# %% ../../nbs/inputs/17_tables.ipynb #3b97981d
+# %% ../../nbs/inputs/17_tables.ipynb #75a1e3cc
 import os
 from collections import Counter
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +22,7 @@ from .decoding import decode, read_bytes
 from .delimited import split_text
 from .formats import find_format, read_parquet, read_r, read_statistical, read_workbook
 from .grids import find_table
+from .missing import Markers, as_markers
 
 # %% ../../nbs/inputs/17_tables.ipynb #d17bf18d
 def _name_columns(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
@@ -44,10 +47,10 @@ def _settle(column: pd.Series, shown: set[str], delimiter: str | None) -> str | 
     has_comma = column.astype("string").str.contains(",", regex=False).any()
     return "." if delimiter == "," or (delimiter != ";" and not has_comma) else None
 
-# %% ../../nbs/inputs/17_tables.ipynb #294a5690
-def _as_words(column: pd.Series, notes: list[str]) -> pd.Series:
+# %% ../../nbs/inputs/17_tables.ipynb #747b62c7
+def _as_words(column: pd.Series, markers: Markers, notes: list[str]) -> pd.Series:
     """A column that is not numbers, as booleans or as labels."""
-    labels, merged = merge_spellings(column)
+    labels, merged = merge_spellings(column, markers.texts(column.name))
     levels = labels.dropna().drop_duplicates().head(3)
     truth = {level: level.casefold() == "true" for level in levels}
     if truth and {level.casefold() for level in truth} <= {"true", "false"}:
@@ -63,7 +66,7 @@ def _as_column(reading: Reading, index: pd.Index) -> pd.Series:
     whole = (np.abs(values) < 2**53).all() and (values == np.rint(values)).all()
     return pd.Series(values.astype(np.int64) if whole else values, index=index)
 
-# %% ../../nbs/inputs/17_tables.ipynb #d90ece6e
+# %% ../../nbs/inputs/17_tables.ipynb #67a0db29
 def _is_text(column: pd.Series) -> bool:
     if not pd.api.types.is_object_dtype(column):
         return isinstance(column.dtype, pd.StringDtype)
@@ -71,22 +74,32 @@ def _is_text(column: pd.Series) -> bool:
 
 
 def _type_columns(
-    table: pd.DataFrame, decimal: str | None, delimiter: str | None, notes: list[str]
+    table: pd.DataFrame,
+    decimal: str | None,
+    delimiter: str | None,
+    markers: Markers,
+    notes: list[str],
 ) -> pd.DataFrame:
     columns = dict(table.items())
-    readings = {name: read_cells(col, decimal) for name, col in columns.items() if _is_text(col)}
+    readings = {
+        name: read_cells(col, decimal, markers.texts(name))
+        for name, col in columns.items()
+        if _is_text(col)
+    }
     shown = {found.shown for found in readings.values() if found.shown and not found.words.any()}
     for name, column in columns.items():
         found = readings.get(name)
         if found and found.ambiguous.any() and (mark := _settle(column, shown, delimiter)):
-            cell, found = found.ambiguous.argmax(), read_cells(column, mark)
+            cell, found = found.ambiguous.argmax(), read_cells(column, mark, markers.texts(name))
             if "," in (text := str(column.iloc[cell]).strip()) + mark:
                 value = f"{found.values[cell]:.12g}"
                 notes.append(f'In "{name}", "{text}" was read as {value}. If not, give --decimal.')
         if found and not (found.words.any() or found.ambiguous.any()):
             columns[name] = _as_column(found, table.index)
         elif found or isinstance(column.dtype, pd.CategoricalDtype):
-            columns[name] = _as_words(column, notes)
+            columns[name] = _as_words(column, markers, notes)
+        if columns[name].dtype.kind in "iuf" and (codes := markers.numbers(name)):
+            columns[name] = columns[name].mask(columns[name].isin(codes))
     return pd.DataFrame(columns, index=table.index)
 
 # %% ../../nbs/inputs/17_tables.ipynb #8638d6a3
@@ -109,13 +122,14 @@ def _check_encoding(encoding: str) -> None:
             f"encoding {encoding!r} is unknown. Try utf-8, cp1252 or cp1250."
         ) from None
 
-# %% ../../nbs/inputs/17_tables.ipynb #40624562
+# %% ../../nbs/inputs/17_tables.ipynb #d724e200
 def _read_stored(
     path: Path,
     sheet: str | int | None,
     encoding: str | None,
     delimiter: str | None,
     header_row: int | None,
+    markers: Markers,
     notes: list[str],
 ) -> tuple[pd.DataFrame, str | None]:
     """The table as the file stores it, and its delimiter if it has one."""
@@ -133,12 +147,12 @@ def _read_stored(
     if kind == "Excel":
         return find_table(read_workbook(raw, sheet, notes), header_row, notes), None
     if kind == "R":
-        return read_r(raw, sheet, encoding, notes), None
+        return read_r(raw, sheet, encoding, markers, notes), None
     if kind == "Parquet":
         return read_parquet(raw), None
-    return read_statistical(raw, kind, encoding, notes), None
+    return read_statistical(raw, kind, encoding, markers, notes), None
 
-# %% ../../nbs/inputs/17_tables.ipynb #f1dd0057
+# %% ../../nbs/inputs/17_tables.ipynb #783d6173
 def read_table(
     path: str | os.PathLike[str],
     *,
@@ -147,6 +161,8 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
     header_row: int | None = None,
+    na_values: Iterable[Any] | Mapping[Any, Any] | float | None = None,
+    keep_default_na: bool = True,
 ) -> pd.DataFrame:
     """Read a table from a text, Excel, Stata, SPSS, SAS, R or Parquet file.
 
@@ -166,6 +182,10 @@ def read_table(
         The decimal mark of numbers such as 1,234, which can be read both ways.
     header_row : int, optional
         The line or spreadsheet row that holds the column names, counting from 1.
+    na_values : list or dict, optional
+        More values that mean missing, such as ``[99, "?"]``, or ``{"age": [99]}`` for one column.
+    keep_default_na : bool
+        Whether ``NA``, ``NULL`` and the other usual markers mean missing. A blank always does.
 
     Returns
     -------
@@ -186,15 +206,30 @@ def read_table(
     delimiter = None if delimiter is None else _check_delimiter(delimiter)
     decimal = None if decimal is None else check_choice("decimal", decimal, (".", ","))
     header_row = None if header_row is None else check_count("header_row", header_row, 1, MAX_ROWS)
+    markers = as_markers(na_values, keep_default_na)
     notes: list[str] = []
     try:
         file = Path(path).expanduser()
-        table, delimiter = _read_stored(file, sheet, encoding, delimiter, header_row, notes)
+        table, delimiter = _read_stored(
+            file, sheet, encoding, delimiter, header_row, markers, notes
+        )
         if table.empty:
             raise InputError("its table is empty.")
     except InputError as error:
         raise InputError(f'cannot read "{os.fspath(path)}": {error}') from error.__cause__
-    labels = table.attrs.pop("labels", None)
-    table = _type_columns(_name_columns(table, notes), decimal, delimiter, notes).rename_axis("row")
-    table.attrs = {"notes": notes} | ({"labels": labels} if labels else {})
+    stored, table.attrs = table.attrs, {}
+    named = _name_columns(table, notes)
+    markers.check_names(list(named))
+    described = stored.get("column_labels", {})
+    attrs = {
+        "labels": stored.get("labels"),
+        "column_labels": {
+            new: tidy(described[old])
+            for old, new in zip(table, named, strict=True)
+            if described.get(old)
+        },
+        "verbatim": [] if markers.usual else list(named),
+    }
+    table = _type_columns(named, decimal, delimiter, markers, notes).rename_axis("row")
+    table.attrs = {"notes": notes} | {key: value for key, value in attrs.items() if value}
     return table
