@@ -119,6 +119,26 @@ def test_default_optimiser_with_a_chi_squared_prediction_set():
         assert_allclose(MEAN(k, ball, 0.1, 1), truth, rtol=1e-5)
 
 
+MIXED = np.arange(N) % 2
+FLAT_STARTS = {
+    "square": (lambda t, u: VALUES + u**2 - t, first, lambda x, half: (x, x + 1)),
+    "no data": (lambda t, u: u**2 - t, first, lambda x, half: (0, 1)),
+    "fourth power": (lambda t, u: VALUES - u**4 - t, first, lambda x, half: (x - 1, x)),
+    "cube": (lambda t, u: (2 * MIXED - 1) * u**3 - t, first, lambda x, half: (-1, 1)),
+    "some units": (lambda t, u: u ** (1 + MIXED) - t, first, lambda x, half: (half - 1, 1)),
+    "target": (lambda t, u: u - t, lambda t: (t[0] + 3) ** 2 - 6 * t[0], lambda x, half: (9, 10)),
+}
+
+
+@pytest.mark.parametrize("name", FLAT_STARTS)
+def test_default_optimiser_leaves_a_stationary_start(name):
+    moments, target, truth = FLAT_STARTS[name]
+    equations, box = Equations(moments, target, 0), HiddenSet(-np.ones(N), 1)
+    for k in [np.ones(N), *COUNTS[:2]]:
+        found = [equations(k, box, 0, sign) for sign in (-1, 1)]
+        assert_allclose(found, truth(k @ VALUES / N, k @ MIXED / N), atol=1e-5)
+
+
 def test_default_optimiser_never_gives_a_number_for_an_unbounded_or_empty_program():
     assert MEAN(COUNTS[0], HiddenSet(VALUES, np.inf), 0, 1) == np.inf
     assert_allclose(MEAN(COUNTS[0], HiddenSet(VALUES, np.inf), 0, -1), COUNTS[0] @ VALUES / N)

@@ -147,6 +147,8 @@ def test_an_interrupted_search_reports_its_bound_not_its_incumbent(monkeypatch, 
         gain = objective[0] / -0.25  # the first unit is a quarter of the treated mean
         return SimpleNamespace(x=poor, mip_dual_bound=-gain * proved, status=1)
 
+    for module in (glover, qclp):
+        monkeypatch.setattr(module, "run_apart", lambda function, *given: function(*given))
     monkeypatch.setattr(glover, "milp", stopped)
     monkeypatch.setattr(qclp, "_search", lambda *_: (proved, poor[:12]))
     for found in (solve_milp(paired_units(), 1), solve_qclp(paired_units(), 1, exact=True)):

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['HiddenSet', 'Equations']
 
-# %% ../../nbs/bootstrap/20_equations.ipynb #c78a88ad
+# %% ../../nbs/bootstrap/20_equations.ipynb #9c5d4b08
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -173,11 +174,18 @@ def _search_space(draw: _Draw, x: Vector, unit: Vector, tied: bool) -> tuple[_Ch
     low, up = np.r_[-endless, draw.low.ravel()], np.r_[endless, draw.up.ravel()]
     return chart, Bounds(chart.shrink(low), chart.shrink(up))
 
-# %% ../../nbs/bootstrap/20_equations.ipynb #ccf7a570
+# %% ../../nbs/bootstrap/20_equations.ipynb #5588918c
+class _End(NamedTuple):
+    """Where a climb stopped, and its height there, which is minus infinity if it failed."""
+
+    height: float
+    x: Vector
+
+
 def _climb(
     draw: _Draw, hidden: HiddenSet, goal: Callable[[Vector], float], x: Vector, size: Vector
-) -> float | None:
-    """A local maximum of `goal(theta)` reached from `x`, or None."""
+) -> _End:
+    """Climb from `x` to a local maximum of `goal(theta)`."""
     unit, reach = _scales(draw, x, size)
     chart, box = _search_space(draw, x, unit, tied=hidden.constraint is not None)
     live, d, dimension = reach > 0, len(x) - draw.low.size, len(box.lb)
@@ -213,9 +221,31 @@ def _climb(
     )
     end = chart.point(found.x)
     solved = found.success and np.all(np.abs(draw.means(end)) <= 1e-7 * reach)
-    return goal(end[:d]) if solved else None
+    return _End(goal(end[:d]) if solved else -np.inf, end)
 
-# %% ../../nbs/bootstrap/20_equations.ipynb #59beddb6
+# %% ../../nbs/bootstrap/20_equations.ipynb #5a573b4b
+def _best_height(
+    draw: _Draw, climb: Callable[[Vector, Vector], _End], x: Vector, size: Vector
+) -> float:
+    """The height reached from `x`, or by pushing off any hidden values that did not move."""
+    d, rng = len(x) - draw.low.size, np.random.default_rng(0)
+    low, up = (np.r_[x[:d], ends.ravel()] for ends in (draw.low, draw.up))
+    drawn = np.broadcast_to((draw.counts > 0)[:, None], draw.low.shape)
+    push = size * rng.choice([-1, 1], len(x)) * rng.uniform(0.1, 0.4, len(x))
+    best, end = climb(x, size)
+    if best == -np.inf:
+        here, away = (np.abs(_jacobian(draw, at, size)) for at in (x, np.clip(x + push, low, up)))
+        end = np.where((here < 1e-3 * away).any(axis=0), x, np.nan)
+    stuck = np.r_[np.zeros(d, bool), drawn.ravel()] & (low < up)
+    for side, near in [(1, 1e-4 * size), (-1, np.abs(push) / 2)]:
+        if not (stuck := stuck & (np.abs(end - x) < near)).any():
+            break
+        rest = end if np.isfinite(best) else x
+        height, end = climb(np.where(stuck, np.clip(x + side * push, low, up), rest), size)
+        best = best if np.isclose(height, best, rtol=1e-9, atol=0) else max(best, height)
+    return best
+
+# %% ../../nbs/bootstrap/20_equations.ipynb #639dea3f
 @dataclass(frozen=True, eq=False)
 class Equations:
     """Estimating equations and a target, solved by an optimiser that finds only local optima.
@@ -233,7 +263,8 @@ class Equations:
     start : array_like
         A guess at `theta`, of the right order of magnitude.
     n_starts : int
-        How many climbs to make. The first starts mid-range, and the rest at scattered points.
+        How many points to climb from. The first is mid-range, and the rest are scattered. A
+        climb that stalls where it began is tried again from nearby.
     """
 
     moments: Callable[[Vector, Matrix], ArrayLike]
@@ -256,5 +287,6 @@ class Equations:
         def goal(theta: Vector) -> float:
             return sign * float(np.ravel(self.target(theta))[0])
 
-        peaks = [_climb(draw, hidden, goal, *_first_point(draw, start, place)) for place in places]
-        return sign * max((peak for peak in peaks if peak is not None), default=np.inf)
+        climb = partial(_climb, draw, hidden, goal)
+        best = max(_best_height(draw, climb, *_first_point(draw, start, one)) for one in places)
+        return sign * (np.inf if best == -np.inf else best)

@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['solve_with_free', 'arms', 'ad_hoc', 'paired_units', 'largest_scale', 'seconds_allowed', 'with_proof', 'solve_milp']
 
-# %% ../../nbs/solvers/06_glover.ipynb #46a37064
+# %% ../../nbs/solvers/06_glover.ipynb #595b8fe9
 import math
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from ..core.apart import run_apart
 from ..core.arrays import Mask, Matrix, Vector
 from ..core.errors import check_number
 from .linear import linear_program, solve_lp
@@ -126,7 +127,17 @@ def with_proof(problem: Problem, reached: Solution, proved: float, relaxed: floa
     gap = max(outer - reached.value, 0.0)
     return reached._replace(value=reached.value + gap, gap=gap, finished=bool(gap <= tolerance))
 
-# %% ../../nbs/solvers/06_glover.ipynb #ad390171
+# %% ../../nbs/solvers/06_glover.ipynb #4de349a3
+def _whole_units(problem: Problem, seconds: float) -> Solution:
+    relaxed = solve_lp(problem)
+    reached, proved = ad_hoc(problem, relaxed.freed), math.inf
+    if relaxed.value - reached.value > 1e-10 and seconds > 0:
+        proved, freed = _branch(problem, seconds)
+        if freed is not None:
+            reached = max(reached, ad_hoc(problem, freed), key=lambda found: found.value)
+    return with_proof(problem, reached, proved, relaxed.value)
+
+# %% ../../nbs/solvers/06_glover.ipynb #04bf3b72
 def solve_milp(problem: Problem, time_limit: float | None = None) -> Solution:
     """The maximum with whole units freed, by Glover's linearisation on HiGHS.
 
@@ -134,10 +145,4 @@ def solve_milp(problem: Problem, time_limit: float | None = None) -> Solution:
     `value - gap` is the best value reached, and `finished` is False. As for a logistic fit's
     ranges, balance must be possible with no unit free.
     """
-    seconds, relaxed = seconds_allowed(time_limit), solve_lp(problem)
-    reached, proved = ad_hoc(problem, relaxed.freed), math.inf
-    if relaxed.value - reached.value > 1e-10 and seconds > 0:
-        proved, freed = _branch(problem, seconds)
-        if freed is not None:
-            reached = max(reached, ad_hoc(problem, freed), key=lambda found: found.value)
-    return with_proof(problem, reached, proved, relaxed.value)
+    return run_apart(_whole_units, problem, seconds_allowed(time_limit))

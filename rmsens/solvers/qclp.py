@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['solve_qclp']
 
-# %% ../../nbs/solvers/07_qclp.ipynb #1193e68c
+# %% ../../nbs/solvers/07_qclp.ipynb #00167062
 import math
 import sys
 from typing import Any
 
 import numpy as np
 
+from ..core.apart import run_apart
 from ..core.arrays import Vector
 from ..core.errors import check_count
 from .glover import ad_hoc, arms, largest_scale, seconds_allowed, with_proof
@@ -58,7 +59,7 @@ def _share_budget(model: Any, x: list[Any], problem: Problem, budget: int, exact
                 model.addCons(amount == (1 - f) * scale)
     model.addCons(quicksum(spent) <= budget)
 
-# %% ../../nbs/solvers/07_qclp.ipynb #424ee084
+# %% ../../nbs/solvers/07_qclp.ipynb #67516eee
 def _search(
     problem: Problem, budget: int, exact: bool, seconds: float
 ) -> tuple[float, Vector | None]:
@@ -75,23 +76,13 @@ def _search(
     model.setHeuristics(SCIP_PARAMSETTING.OFF)
     model.setSeparating(SCIP_PARAMSETTING.FAST)
     model.setParam("propagating/obbt/freq", -1)
-    model.optimize()
-    if model.getStatus() == "userinterrupt":  # SCIP catches Ctrl-C, and would carry on
-        raise KeyboardInterrupt
+    model.setParam("misc/catchctrlc", False)
+    model.optimizeNogil()
     point = np.array([model.getVal(variable) for variable in x]) if model.getNSols() else None
     return model.getDualbound() / n, point
 
-# %% ../../nbs/solvers/07_qclp.ipynb #b66e6e1c
-def solve_qclp(
-    problem: Problem, total_budget: int, *, exact: bool, time_limit: float | None = None
-) -> Solution:
-    """The maximum with `total_budget` free units in all, by SCIP. The arms' budgets are ignored.
-
-    `exact` frees whole units only. If the search stops after `time_limit` seconds, `value` is
-    still a proved upper bound, and `finished` is False.
-    """
-    budget = min(check_count("total_budget", total_budget, 0, sys.maxsize), len(problem.outcome))
-    seconds = seconds_allowed(time_limit)
+# %% ../../nbs/solvers/07_qclp.ipynb #d9a379df
+def _one_budget(problem: Problem, budget: int, exact: bool, seconds: float) -> Solution:
     generous = solve_lp(problem._replace(budget_treated=budget, budget_control=budget))
     reached = ad_hoc(problem, generous.freed, budget)
     proved, point = _search(problem, budget, exact, seconds) if seconds else (math.inf, None)
@@ -105,3 +96,15 @@ def solve_qclp(
         )
         reached = max(reached, found, key=lambda solution: solution.value)
     return with_proof(problem, reached, proved, generous.value)
+
+# %% ../../nbs/solvers/07_qclp.ipynb #2ce82bd3
+def solve_qclp(
+    problem: Problem, total_budget: int, *, exact: bool, time_limit: float | None = None
+) -> Solution:
+    """The maximum with `total_budget` free units in all, by SCIP. The arms' budgets are ignored.
+
+    `exact` frees whole units only. If the search stops after `time_limit` seconds, `value` is
+    still a proved upper bound, and `finished` is False.
+    """
+    budget = min(check_count("total_budget", total_budget, 0, sys.maxsize), len(problem.outcome))
+    return run_apart(_one_budget, problem, budget, exact, seconds_allowed(time_limit))

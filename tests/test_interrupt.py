@@ -1,0 +1,74 @@
+"""Ctrl-C during an exact search, in a real process."""
+
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+
+# Each search would run for hours, so a call that returns at all was stopped.
+SCRIPT = """
+import os, signal, sys
+import rmsens
+from rmsens.bootstrap.maxima import make_problem
+from rmsens.core.apart import run_apart
+from rmsens.core.parallel import run_tasks
+from rmsens.method.sample import whole_sample
+from rmsens.solvers.glover import solve_milp
+from rmsens.solvers.qclp import solve_qclp
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sample = rmsens.Study(rmsens.load_nhefs(), **rmsens.NHEFS_MODEL).sample
+problem = make_problem(sample, whole_sample(sample), 1, (1.0, 1.0))
+problem = problem._replace(budget_treated=8, budget_control=20)
+searches = [
+    lambda: solve_milp(problem),
+    lambda: solve_qclp(problem, 28, exact=True),
+    lambda: run_tasks(solve_milp, problem, [None, None], n_jobs=2),
+    lambda: solve_milp(problem),
+]
+for search in searches:
+    try:
+        print(run_apart(os.getpid), flush=True)
+        search()
+    except KeyboardInterrupt:
+        print("stopped", flush=True)
+"""
+
+
+def wait_until_busy(child, seconds=2):
+    start = child.cpu_times().user
+    while child.cpu_times().user < start + seconds:
+        with pytest.raises(psutil.TimeoutExpired):
+            child.wait(0.1)
+
+
+def has_ended(child):
+    """Whether the process goes, before it has done two more seconds of work."""
+    try:
+        start = child.cpu_times().user
+        while child.status() != psutil.STATUS_ZOMBIE:
+            if child.cpu_times().user > start + 2:
+                child.kill()
+                return False
+            psutil.wait_procs([child], 0.1)
+    except psutil.NoSuchProcess:
+        pass
+    return True
+
+
+def test_a_search_ends_on_ctrl_c_and_with_its_parent():
+    with subprocess.Popen([sys.executable, "-c", SCRIPT], stdout=subprocess.PIPE, text=True) as run:
+        try:
+            for route in ("HiGHS", "SCIP", "HiGHS in threads"):
+                wait_until_busy(child := psutil.Process(int(run.stdout.readline())))
+                run.send_signal(signal.SIGINT)
+                assert has_ended(child), route
+                assert run.stdout.readline() == "stopped\n"
+            wait_until_busy(child := psutil.Process(int(run.stdout.readline())))
+        finally:
+            run.kill()
+        assert has_ended(child)
