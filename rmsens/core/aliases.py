@@ -14,7 +14,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# %% ../../nbs/core/06_aliases.ipynb #e1a2b91d
+# %% ../../nbs/core/06_aliases.ipynb #25e56b27
 MOVED = {
     "inference.augmented": "bootstrap.augmented",
     "inference.bounds:Solve": "bootstrap.maxima:Solve",
@@ -46,6 +46,8 @@ MOVED = {
     "method.study:nominal_weights": "method.sample:nominal_weights",
     "method.study:plain_estimate": "method.sample:plain_estimate",
     "method.study:whole_sample": "method.sample:whole_sample",
+    "present.analysis:contour_axes": "present.views:contour_axes",
+    "present.analysis:handed_over": "present.handover:handed_over",
     "present.archive": "publishing.archive",
     "present.designs": "reproduction.designs",
     "present.outputs": "publishing.outputs",
