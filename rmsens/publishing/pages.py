@@ -45,10 +45,16 @@ def _output_html(output: Any, caption: str) -> str:
         return "".join(f'<p class="warning">{line}</p>' for line in text.splitlines())
     return f"<pre>{text}</pre>" if text else ""
 
-# %% ../../nbs/publishing/02_pages.ipynb #dc83c054
+# %% ../../nbs/publishing/02_pages.ipynb #2741fc01
 def _folded(sources: list[str]) -> str:
     code = highlight("\n\n".join(sources), PythonLexer(), HtmlFormatter())
     return f"<details><summary>Code</summary>{code}</details>" if sources else ""
+
+
+def _headline(shown: str) -> str:
+    """The headline's section, with its first figure marked to stand beside the words."""
+    marked = re.sub(r"<figure\b.*?</figure>", r'<div class="beside">\g<0></div>', shown, count=1)
+    return f'<section class="headline">{marked}</section>'
 
 
 def notebook_html(notebook: Any) -> tuple[str, str]:
@@ -66,27 +72,31 @@ def notebook_html(notebook: Any) -> tuple[str, str]:
             code.append(cell.source)
             shown = "".join(_output_html(output, section) for output in cell.outputs)
             if "headline" in cell.metadata.get("tags", ()):
-                headline += f'<section class="headline">{shown}</section>'
+                headline += _headline(shown)
             elif shown:
                 body, code = body + shown + _folded(code), []
     return title, headline + body + _folded(code)
 
-# %% ../../nbs/publishing/02_pages.ipynb #2c693fdd
+# %% ../../nbs/publishing/02_pages.ipynb #63e97c15
 _STYLE = """
-body { max-width: 54rem; margin: 0 auto; padding: 1.5rem 1rem 4rem; color: #1c2127;
-  background: #fff; font: 1rem/1.55 system-ui, sans-serif; overflow-wrap: break-word; }
-h1 { font-size: 1.8rem; line-height: 1.2; }
+body { max-width: 54rem; margin: 0 auto; padding: 1rem 1rem 4rem; color: #1c2127;
+  background: #fff; font: 1rem/1.5 system-ui, sans-serif; overflow-wrap: break-word; }
+h1 { margin: .4rem 0 .8rem; font-size: 1.6rem; line-height: 1.2; }
 h2 { margin-top: 2.5rem; padding-bottom: .2rem; border-bottom: 1px solid #d8dde3; line-height: 1.3; }
 a { color: #0072b2; }
 blockquote { margin: 1rem 0; padding-left: 1rem; border-left: 3px solid #d8dde3; color: #4a535e; }
-.headline, .warning { padding: .4rem 1rem; border-left: 4px solid #0072b2; background: #f1f7fb; }
-.warning { border-color: #e69f00; background: #fdf6e7; }
-figure { margin: 1rem 0; text-align: center; }
-img { max-width: 100%; max-height: 36rem; }
+.headline > p { margin: .5rem 0; }
+.headline:not(:has(figure)) { padding: .4rem 1rem; border-left: 4px solid #4a535e; background: #f6f7f8; }
+.warning { padding: .4rem 1rem; border-left: 4px solid #b3261e; background: #fdf1f0; }
+.aside { color: #4a535e; font-size: .8rem; }
+figure { margin: 1.4rem 0; }
+figcaption { margin: .3rem 0; color: #30373f; font-size: .85rem; line-height: 1.4; }
+img { display: block; max-width: 100%; height: auto; margin: 0 auto; }
+img:not([width]) { max-height: 36rem; }
 .wide, pre, div.math { overflow-x: auto; overflow-y: hidden; }
 div.math { padding: .5rem 0; }
 math { font-size: 1.1em; }
-table { margin: .8rem 0; border: 0; border-collapse: collapse; font-size: .875rem;
+table { margin: .5rem 0; border: 0; border-collapse: collapse; font-size: .875rem; line-height: 1.35;
   font-variant-numeric: tabular-nums; }
 th, td { padding: .25rem .6rem; border: 0; border-bottom: 1px solid #e4e8ec; vertical-align: top; }
 thead th { border-bottom: 2px solid #1c2127; vertical-align: bottom; }
@@ -96,7 +106,27 @@ code { font-size: .9em; }
 summary { width: fit-content; color: #5c6670; font-size: .8rem; cursor: pointer; }
 td[style$="right"] { white-space: nowrap; }
 @media (max-width: 30rem) { table { font-size: .75rem; } th, td { padding: .25rem .35rem; } }
-@media print { details { display: none; } figure, tr { break-inside: avoid; } }
+@media (min-width: 72rem) {
+  body:has(.headline figure) { max-width: 76rem; }
+  body:has(.headline figure) main > :not(h1, .headline) { max-width: 54rem; }
+  .headline:has(figure) { display: flow-root; font-size: .95rem; }
+  .headline .beside { float: right; width: 52%; margin-left: 2rem; }
+  .headline figure { margin: .4rem 0 .8rem; }
+  .headline .warning { display: flow-root; }
+}
+@page { margin: 18mm; @bottom-center { content: counter(page); font: 9pt system-ui, sans-serif; } }
+@media print {
+  html { font-size: 10pt; }
+  body { max-width: none; padding: 0; }
+  details { display: none; }
+  .wide, pre, div.math { overflow: visible; }
+  pre { white-space: pre-wrap; }
+  td[style$="left"] { overflow-wrap: anywhere; }
+  img { max-height: 19cm; object-fit: contain; }
+  figure, tr, .warning { break-inside: avoid; }
+  h2, h3, figcaption:first-child { break-after: avoid; }
+  a { color: inherit; text-decoration: none; }
+}
 """
 
 # %% ../../nbs/publishing/02_pages.ipynb #76d31b37
