@@ -89,6 +89,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                    'rmsens/bootstrap/equations.py'),
                                             'rmsens.bootstrap.equations._first_point': ( 'bootstrap/equations.html#_first_point',
                                                                                          'rmsens/bootstrap/equations.py'),
+                                            'rmsens.bootstrap.equations._higher': ( 'bootstrap/equations.html#_higher',
+                                                                                    'rmsens/bootstrap/equations.py'),
                                             'rmsens.bootstrap.equations._jacobian': ( 'bootstrap/equations.html#_jacobian',
                                                                                       'rmsens/bootstrap/equations.py'),
                                             'rmsens.bootstrap.equations._layers': ( 'bootstrap/equations.html#_layers',

@@ -156,13 +156,16 @@ class _Chart(NamedTuple):
         s: Vector = ((x - self.origin) / self.unit)[self.moving]
         return s
 
-# %% ../../nbs/bootstrap/20_equations.ipynb #48b76cca
+# %% ../../nbs/bootstrap/20_equations.ipynb #3c7410cc
 def _rescaled(
     function: Callable[[Vector], ArrayLike], dimension: int
 ) -> Callable[[Vector], Vector]:
-    """`function`, with each entry divided by its total slope at the origin."""
-    slopes = np.atleast_2d(approx_fprime(np.zeros(dimension), function, _STEP))
-    total = np.abs(slopes).sum(1)
+    """`function`, with each entry divided by its total slope at the origin, or else its curvature."""
+    total, wider = (
+        np.abs(np.atleast_2d(approx_fprime(np.zeros(dimension), function, step))).sum(1)
+        for step in (_STEP, 100 * _STEP)
+    )
+    total = np.where(wider > 10 * total, wider / (100 * _STEP), total)
     return lambda s: np.ravel(function(s)) / np.where(total, total, 1)
 
 # %% ../../nbs/bootstrap/20_equations.ipynb #533b08dc
@@ -223,7 +226,11 @@ def _climb(
     solved = found.success and np.all(np.abs(draw.means(end)) <= 1e-7 * reach)
     return _End(goal(end[:d]) if solved else -np.inf, end)
 
-# %% ../../nbs/bootstrap/20_equations.ipynb #5a573b4b
+# %% ../../nbs/bootstrap/20_equations.ipynb #765856cc
+def _higher(old: float, new: float) -> float:
+    return old if np.isclose(new, old, rtol=1e-7, atol=0) else max(old, new)
+
+
 def _best_height(
     draw: _Draw, climb: Callable[[Vector, Vector], _End], x: Vector, size: Vector
 ) -> float:
@@ -242,10 +249,10 @@ def _best_height(
             break
         rest = end if np.isfinite(best) else x
         height, end = climb(np.where(stuck, np.clip(x + side * push, low, up), rest), size)
-        best = best if np.isclose(height, best, rtol=1e-9, atol=0) else max(best, height)
+        best = _higher(best, height)
     return best
 
-# %% ../../nbs/bootstrap/20_equations.ipynb #639dea3f
+# %% ../../nbs/bootstrap/20_equations.ipynb #f08360ca
 @dataclass(frozen=True, eq=False)
 class Equations:
     """Estimating equations and a target, solved by an optimiser that finds only local optima.
