@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from pathlib import Path
 
 import nbformat
 import numpy as np
@@ -96,7 +97,7 @@ def test_the_folder_holds_what_the_docs_say(hostile):
     shared = {"grid", "contour", "curve", "benchmarks", "worst_case", "balance", "overlap", "sizes"}
     assert names(out / "figures") == shared
     assert names(out / "tables") == shared | {"benchmark_curves", "settings"}
-    assert strict_json((out / "analysis.json").read_text()) == analysis.to_dict()
+    assert strict_json((out / "analysis.json").read_bytes()) == analysis.to_dict()
     saved = pd.read_csv(out / "tables/grid.csv")
     pd.testing.assert_frame_equal(saved, analysis.grid.table, rtol=1e-13)
     assert "unused" not in pd.read_parquet(out / "data.parquet")
@@ -135,7 +136,7 @@ def test_the_notebook_runs_again_from_a_copy_of_its_folder(hostile, tmp_path):
     for name in ("analysis.ipynb", "data.parquet"):
         shutil.copy(out / name, tmp_path)
     runner._execute(nbformat.read(tmp_path / "analysis.ipynb", 4), {}, tmp_path, False)
-    assert strict_json((tmp_path / "analysis.json").read_text()) == analysis.to_dict()
+    assert strict_json((tmp_path / "analysis.json").read_bytes()) == analysis.to_dict()
     assert not (tmp_path / "ran").exists()
 
 
@@ -145,7 +146,7 @@ def test_a_smaller_report_leaves_nothing_stale(hostile, tmp_path):
     analysis = rmsens.analyze(make_study(covariates=[]), lam=[1, np.inf], n_resamples=0, out=out)
     assert names(out / "figures") == {"grid", "worst_case", "overlap", "sizes", "mine"}
     assert "none were made" in analysis.report.read_text(encoding="utf-8")
-    stored = strict_json((out / "analysis.json").read_text())
+    stored = strict_json((out / "analysis.json").read_bytes())
     assert stored["curve"] is stored["grid"][0]["ci_lower"] is stored["settings"]["seed"] is None
     assert stored["settings"]["lam"] == [1, "Infinity"]
 
@@ -186,12 +187,25 @@ def test_an_edited_list_of_files_cannot_reach_outside_the_folder(tmp_path):
     outside.write_text("same")
     with staged(out) as scratch:
         (scratch / "a.txt").write_text("same")
-    checksum = json.loads((out / ".rmsens-files.json").read_text())["a.txt"]
+    checksum = json.loads((out / ".rmsens-files.json").read_bytes())["a.txt"]
     listed = dict.fromkeys(["../thesis.txt", str(outside)], checksum)
     (out / ".rmsens-files.json").write_text(json.dumps(listed))
     with staged(out):
         pass
     assert outside.read_text() == "same"
+
+
+def test_a_file_open_elsewhere_is_named_before_any_work(tmp_path, monkeypatch):
+    with staged(tmp_path) as scratch:
+        (scratch / "grid.csv").write_text("first")
+
+    def refuse(*_):  # as Windows does, while a spreadsheet has the file open
+        raise PermissionError(13, "It is being used by another process")
+
+    monkeypatch.setattr(Path, "rename", refuse)
+    with pytest.raises(rmsens.InputError, match=r'"grid\.csv".*close it'), staged(tmp_path):
+        pytest.fail("the work began")
+    assert {path.name for path in tmp_path.iterdir()} == {"grid.csv", ".rmsens-files.json"}
 
 
 def test_report_parameters_are_checked_before_any_work(tmp_path):
@@ -208,7 +222,7 @@ def test_the_default_report_is_nhefs_whatever_kernel_is_registered(nhefs, tmp_pa
     spec.write_text(json.dumps({"argv": ["no-such-python"], "display_name": "broken"}))
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
     runner.run_report("analysis", {"n_resamples": 0}, tmp_path / "out")
-    stored = strict_json((tmp_path / "out/analysis.json").read_text())
+    stored = strict_json((tmp_path / "out/analysis.json").read_bytes())
     assert stored["estimate"] == pytest.approx(nhefs.estimate)
 
 

@@ -188,6 +188,7 @@ def test_reproduce_passes_on_its_arguments_and_its_verdict(monkeypatch, passed, 
     assert done.exit_code == status and done.stdout.endswith("here/index.html\n")
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 def test_ctrl_c_leaves_the_earlier_report_whole_and_no_kernel():
     def files():
         return {path: path.is_file() and path.read_bytes() for path in Path("out").rglob("*")}

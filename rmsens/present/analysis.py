@@ -176,7 +176,7 @@ def _analysis(study: Study, settings: dict[str, Any], workers: Workers) -> Analy
     shared = {"e_value": e_value, "warnings": tuple(given)}
     return Analysis(**vars(found) | shared, tight=tight and Analysis(**vars(tight) | shared))
 
-# %% ../../nbs/present/15_analysis.ipynb #5655d31e
+# %% ../../nbs/present/15_analysis.ipynb #173e87b2
 @documented
 def analyze(
     study: Study,
@@ -228,4 +228,4 @@ def analyze(
         save_study(study, folder / DATA_FILE)  # first, so that a failure here costs no waiting
         analysis = _analysis(study, settings, workers)
         write_report(analysis, folder, workers)
-    return replace(analysis, report=Path(out, "analysis.html"))
+    return replace(analysis, report=Path(out, "analysis.html").expanduser())

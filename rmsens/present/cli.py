@@ -92,7 +92,7 @@ def _typed(context: typer.Context, names: tuple[str, ...]) -> dict[str, Any]:
         name: context.params[name] for name, at in sources.items() if at and at.name != "DEFAULT"
     }
 
-# %% ../../nbs/present/30_cli.ipynb #b6f7bcc3
+# %% ../../nbs/present/30_cli.ipynb #20905e4a
 def _read(file: Path, na_values: _Names = None, no_default_na: bool = False, **options: Any) -> Any:
     everywhere, own = split_codes(na_values or [])
     if no_default_na:
@@ -117,8 +117,13 @@ def _load(file: Path | None, example: _Text, reading: dict[str, Any]) -> tuple[A
         return _read(file, **reading), {}
     for name in reading:
         raise InputError(f"--{name.replace('_', '-')} is for reading a FILE. Leave it out.")
-    name = check_choice("--example", example, ("nhefs", "fish", "lead"))
-    return getattr(rmsens, f"load_{name}")(), dict(getattr(rmsens, f"{name.upper()}_MODEL"))
+    examples = {
+        "nhefs": (rmsens.load_nhefs, rmsens.NHEFS_MODEL),
+        "fish": (rmsens.load_fish, rmsens.FISH_MODEL),
+        "lead": (rmsens.load_lead, rmsens.LEAD_MODEL),
+    }
+    load, model = examples[check_choice("--example", example, examples)]
+    return load(), dict(model)
 
 # %% ../../nbs/present/30_cli.ipynb #2e26f1a1
 def _model(model: dict[str, Any], given: dict[str, Any], columns: list[str]) -> dict[str, Any]:
@@ -270,10 +275,10 @@ def _reproduce(
         typer.echo(f"{result!r}\n\nThe index page is at {result.index}")
     raise typer.Exit(0 if result.passed else 1)
 
-# %% ../../nbs/present/30_cli.ipynb #58d0706d
+# %% ../../nbs/present/30_cli.ipynb #5154f578
 def main() -> None:
     """Run the `rmsens` command."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")
-    app(prog_name="rmsens")
+    app(prog_name="rmsens", windows_expand_args=False)

@@ -5,15 +5,16 @@
 # %% auto #0
 __all__ = ['report_parameters', 'check_parameters', 'run_report']
 
-# %% ../../nbs/publishing/03_runner.ipynb #dd31a351
+# %% ../../nbs/publishing/03_runner.ipynb #21185f70
 import difflib
 import json
 import logging
 import os
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from importlib.resources import files
 from pathlib import Path
@@ -79,14 +80,18 @@ def _environment(profile: str) -> dict[str, str]:
             env[name] = os.pathsep.join(whole)
     return env
 
-# %% ../../nbs/publishing/03_runner.ipynb #e7699b8a
+# %% ../../nbs/publishing/03_runner.ipynb #8a76034e
 @contextmanager
 def _kernel(folder: Path) -> Iterator[Any]:
     """The manager of a kernel in `folder`, which is killed on leaving, however that happens."""
     from jupyter_client.kernelspec import KernelSpecManager
     from jupyter_client.manager import KernelManager
 
-    with tempfile.TemporaryDirectory() as profile, ExitStack() as stack:
+    with ExitStack() as stack:
+        # On Windows a killed kernel may hold its files for a moment, and ZeroMQ warns of the event loop.
+        profile = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", "Proactor event loop", RuntimeWarning)
         manager: Any = KernelManager(
             kernel_spec_manager=KernelSpecManager(kernel_dirs=[]),
             client_class="jupyter_client.asynchronous.AsyncKernelClient",
@@ -125,10 +130,16 @@ def _tidy(notebook: Any) -> None:
                 if not output.text:
                     cell.outputs.remove(output)
 
-# %% ../../nbs/publishing/03_runner.ipynb #b7b19714
+# %% ../../nbs/publishing/03_runner.ipynb #73ac2ac8
 def _worth_logging(record: logging.LogRecord) -> bool:
     """A kernel that died was either killed by us, or is reported by an exception."""
     return not record.getMessage().startswith("Kernel died")
+
+
+def _awaited(task: Future[Any]) -> Any:
+    while not task.done():
+        wait([task], timeout=0.2)  # Windows holds Ctrl-C back until a wait ends
+    return task.result()
 
 
 def _execute(notebook: Any, parameters: dict[str, Any], folder: Path, bar: Any) -> Any:
@@ -144,9 +155,8 @@ def _execute(notebook: Any, parameters: dict[str, Any], folder: Path, bar: Any) 
             client = manager.client()
             channels.callback(client.stop_channels)
             manager.client, run = lambda: client, papermill.execute_notebook
-            executed = thread.submit(
-                run, notebook, None, parameters, km=manager, progress_bar=bar, **options
-            ).result()
+            options |= {"km": manager, "progress_bar": bar}
+            executed = _awaited(thread.submit(run, notebook, None, parameters, **options))
     except papermill.PapermillExecutionError as error:
         for kind in (InputError, DataUnavailableError):
             if error.ename == kind.__name__:

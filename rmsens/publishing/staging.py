@@ -5,19 +5,19 @@
 # %% auto #0
 __all__ = ['staged']
 
-# %% ../../nbs/publishing/01_staging.ipynb #72401f95
+# %% ../../nbs/publishing/01_staging.ipynb #c404ce82
 import hashlib
 import itertools
 import json
+import secrets
 import shutil
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..core.errors import InputError, warn
 
-# %% ../../nbs/publishing/01_staging.ipynb #c1c7c333
+# %% ../../nbs/publishing/01_staging.ipynb #f19a96b3
 _MANIFEST = ".rmsens-files.json"
 
 
@@ -37,17 +37,27 @@ def _earlier(out: Path) -> dict[str, str]:
         for name, checksum in listed.items()
         if (out / name).is_file()
         and (out / name).resolve() == out.joinpath(*Path(name).parts)
-        and not Path(name).is_absolute()
+        and not Path(name).anchor
     }
 
-# %% ../../nbs/publishing/01_staging.ipynb #b2bfbe5c
+# %% ../../nbs/publishing/01_staging.ipynb #f928ae89
+def _move(source: Path, target: Path) -> None:
+    try:
+        source.rename(target)
+    except PermissionError as error:
+        raise InputError(
+            f'cannot replace "{source.name}": {error.strerror}. If another program has it open, '
+            "close it there. Otherwise choose another folder."
+        ) from None
+
+
 def _move_all(moves: list[tuple[Path, Path]]) -> None:
     begun = []
     try:
         for source, target in moves:
             target.parent.mkdir(parents=True, exist_ok=True)
             begun.append((source, target))
-            source.rename(target)
+            _move(source, target)
     except BaseException:
         for source, target in reversed(begun):
             if target.exists() and not source.exists():
@@ -77,7 +87,7 @@ def _publish(new: Path, old: Path, out: Path) -> None:
     if theirs:
         warn(f'{", ".join(theirs)}: not as rmsens wrote it, so moved to "{kept.name}" for you.')
 
-# %% ../../nbs/publishing/01_staging.ipynb #5dd2a480
+# %% ../../nbs/publishing/01_staging.ipynb #5d425d34
 @contextmanager
 def staged(out: str | Path) -> Iterator[Path]:
     """Yield a scratch folder whose files replace the last run's in `out`, on success only."""
@@ -86,11 +96,14 @@ def staged(out: str | Path) -> Iterator[Path]:
     try:
         made = [path for path in (folder, *folder.parents) if not path.exists()]
         folder.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".rmsens-", dir=folder))
+        # On Windows, files made under `mkdtemp` would stay closed to the analyst's colleagues.
+        (scratch := folder / f".rmsens-{secrets.token_hex(4)}").mkdir()
     except OSError as error:
         reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
         raise InputError(f'cannot write to "{out}": {reason}. Choose another folder.') from None
     try:
+        for name in _earlier(folder):  # find a locked file now, and not after all the work
+            _move(folder / name, folder / name)
         (scratch / "new").mkdir()
         yield scratch / "new"
         _publish(scratch / "new", scratch / "old", folder)
