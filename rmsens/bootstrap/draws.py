@@ -53,7 +53,7 @@ def _counts(sample: Sample, source: int | Matrix, index: int) -> Vector:
         return survey_counts(sample.sampling, _generator(source, index)) * sample.mass
     return draw_counts(source, index, len(sample.order))[sample.order]
 
-# %% ../../nbs/bootstrap/03_draws.ipynb #1baba740
+# %% ../../nbs/bootstrap/03_draws.ipynb #5d703f3a
 class Draws(NamedTuple):
     """A sample and the fits to its draws: all that a worker needs."""
 
@@ -69,6 +69,15 @@ class Draws(NamedTuple):
         fitted = counts * (sample.fit.counts > 0)
         fitted[fits.separated[index]] = 0
         return make_draw(sample, counts, Fit(fits.coefficients[index], fitted, 0.0))
+
+    def masses(self, index: int) -> Vector:
+        """Each unit's mass in one draw, whether or not it is separated."""
+        return _counts(self.sample, self.fits.source, index)
+
+    def separates(self, indices: Indices) -> list[bool]:
+        """Whether each of these draws may hold a separated unit."""
+        always = not self.sample.fit.counts.all()
+        return [always or len(self.fits.separated[index]) > 0 for index in indices]
 
     def many(self, indices: Indices) -> tuple[Matrix, Matrix, Indices]:
         """Matrices of counts and of odds, and the rows in them that hold these draws."""

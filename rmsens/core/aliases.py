@@ -14,11 +14,10 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# %% ../../nbs/core/06_aliases.ipynb #25e56b27
+# %% ../../nbs/core/06_aliases.ipynb #6e5d332c
 MOVED = {
     "inference.augmented": "bootstrap.augmented",
     "inference.bounds:Solve": "bootstrap.maxima:Solve",
-    "inference.bounds:check_solver": "bootstrap.maxima:check_solver",
     "inference.bounds:drawn_units": "bootstrap.maxima:drawn_units",
     "inference.bounds:make_problem": "bootstrap.maxima:make_problem",
     "inference.bounds:maximise": "bootstrap.maxima:maximise",

@@ -5,7 +5,7 @@ r"""Nobody knows $\Lambda$ or $\delta$. What happens across a range of both?"""
 # %% auto #0
 __all__ = ['MAX_MODELS', 'check_grid', 'Grid', 'sensitivity_grid']
 
-# %% ../../nbs/inference/09_grid.ipynb #799735f5
+# %% ../../nbs/inference/09_grid.ipynb #15f30dca
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -13,16 +13,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..bootstrap.draws import Resamples, check_study, use_draws
-from ..bootstrap.limits import Plan, check_options, find_limits
-from ..bootstrap.maxima import Solve, check_solver, maximise, time_limit_notes
+from ..bootstrap.draws import Resamples, check_study
+from ..bootstrap.limits import Plan, make_plan
+from ..bootstrap.maxima import Solve, check_method, method_note, time_limit_notes
 from ..core.arrays import Seed, as_list
 from ..core.errors import InputError, check_number
-from ..core.options import Options, null_value
+from ..core.options import Options, documented, null_value
 from ..core.parallel import Workers, run_tasks
 from ..core.records import Record, number, percent
-from .intervals import interval_allowance, interval_tails
-from ..method.sample import Sample, whole_sample
+from .bounds import sample_maximum
+from .intervals import interval_limits, model_tails
+from ..method.sample import Sample
 from ..method.sensitivity import Model, check_model
 from ..method.study import Study
 
@@ -45,7 +46,7 @@ def check_grid(lam: Any, delta: Any, scope: str, estimand: str) -> list[Model]:
         raise InputError(f"{sizes}. The grid needs from 1 to {MAX_MODELS:,} cells.")
     return [check_model(one, share, scope, estimand) for one in lams for share in deltas]
 
-# %% ../../nbs/inference/09_grid.ipynb #74b967c7
+# %% ../../nbs/inference/09_grid.ipynb #f9043f5f
 @dataclass(frozen=True, repr=False, eq=False)
 class Grid(Record):
     """Bounds and confidence limits for many sensitivity models.
@@ -55,6 +56,7 @@ class Grid(Record):
     table : DataFrame
         lam, delta, the bounds lower and upper, and the limits ci_lower and ci_upper. The limits
         are NaN if there were no draws.
+    method : {"paper", "tight"}
     """
 
     table: pd.DataFrame
@@ -63,6 +65,7 @@ class Grid(Record):
     study: Study = field(repr=False)
     plan: Plan | None = field(repr=False)
     remarks: tuple[str, ...] = ()
+    method: str = "paper"
 
     @property
     def n_failed(self) -> int:
@@ -105,47 +108,51 @@ class Grid(Record):
             "Each row assumes that hidden confounding moves the odds of treatment by a factor of at "
             f"most lam, except for a share delta of {who}, where it may do anything."
         )
-        return (model, *self.remarks, *(self.plan.notes if self.plan else self.study.remarks))
+        undrawn = (method_note(self.method, self.study.estimand), *self.study.remarks)
+        return (model, *self.remarks, *(self.plan.notes if self.plan else undrawn))
 
-# %% ../../nbs/inference/09_grid.ipynb #74e43c72
-def _bound(sample: Sample, task: tuple[int, Model, Solve]) -> tuple[float, int]:
-    sign, model, solve = task[0], task[1], replace(task[2])
-    found = maximise(sample, whole_sample(sample), sign, model.allowance(sample.sizes), solve)
+# %% ../../nbs/inference/09_grid.ipynb #52cf3aa8
+def _bound(sample: Sample, task: tuple[int, Model, str, Solve]) -> tuple[float, int]:
+    (sign, model, method), solve = task[:3], replace(task[3])
+    found = sample_maximum(sample, sign, model, method, solve)
     return sample.rescale(sign * found.value), solve.unfinished
 
 
 def _all_bounds(
-    sample: Sample, models: list[Model], solve: Solve, workers: Workers
+    sample: Sample, models: list[Model], method: str, solve: Solve, workers: Workers
 ) -> tuple[Any, tuple[str, ...]]:
-    tasks = [(sign, model, solve) for model in models for sign in (-1, 1)]
+    tasks = [(sign, model, method, solve) for model in models for sign in (-1, 1)]
     small = solve.name == "auto" and len(tasks) * len(sample.order) < 50_000
     found = run_tasks(_bound, sample, tasks, label="Bounds", small=small, **workers._asdict())
     values, unfinished = zip(*found, strict=True)
     return np.reshape(values, (-1, 2)), time_limit_notes(sum(unfinished))
 
-# %% ../../nbs/inference/09_grid.ipynb #93ae3979
+# %% ../../nbs/inference/09_grid.ipynb #e62779dc
+@documented
 def sensitivity_grid(
     study: Study,
     lam: Sequence[float] | float = (1, 1.5, 2, 3),
     delta: Sequence[float] | float | None = None,
     *,
-    scope: str = "arms",
-    confidence_level: float = 0.95,
-    alternative: str = "two-sided",
-    zeta: float | None = None,
-    narrow: bool = False,
-    xi: float = 1,
-    n_resamples: int = 1000,
-    rng: Seed = None,
-    resamples: Resamples | None = None,
-    solver: str = "auto",
-    time_limit: float | None = None,
-    n_jobs: int | None = -1,
-    progress: bool | None = None,
+    scope: str = Options.scope,
+    method: str = Options.method,
+    confidence_level: float = Options.confidence_level,
+    alternative: str = Options.alternative,
+    zeta: float | None = Options.zeta,
+    narrow: bool = Options.narrow,
+    xi: float = Options.xi,
+    bias_correction: bool = Options.bias_correction,
+    n_resamples: int = Options.n_resamples,
+    rng: Seed = Options.rng,
+    resamples: Resamples | None = Options.resamples,
+    solver: str = Options.solver,
+    time_limit: float | None = Options.time_limit,
+    n_jobs: int | None = Options.n_jobs,
+    progress: bool | None = Options.progress,
 ) -> Grid:
     """Bounds and confidence intervals for every pair of a `lam` and a `delta`.
 
-    The arguments not listed here are those of `confidence_interval`, and each row equals that call.
+    Each row equals the call of `confidence_interval` with the same draws.
 
     Parameters
     ----------
@@ -155,21 +162,18 @@ def sensitivity_grid(
     n_resamples : int
         The number of draws. With 0, only the bounds are computed.
     """
-    sample, workers = check_study(study), Workers(n_jobs, progress)
+    options, sample = Options.among(locals()), check_study(study)
     if delta is None:
         delta = (0, 0.01, 0.05, 0.1) if study.estimand == "overlap" else 0
-    models, solve = check_grid(lam, delta, scope, study.estimand), check_solver(solver, time_limit)
-    tails = [interval_tails(model, confidence_level, alternative, zeta) for model in models]
-    options = (*check_options(scope, narrow, xi), solve)
+    models, method = check_grid(lam, delta, scope, study.estimand), check_method(sample, options)
+    cells = [(model, model_tails(study, model, method, options)) for model in models]
 
     plan, limits, remarks = None, np.full((len(models), 2), np.nan), tuple[str, ...]()
     if n_resamples != 0 or resamples is not None:
-        plan = Plan(
-            study, use_draws(study, resamples, n_resamples, rng, workers), workers, *options
-        )
-        cells = [(interval_allowance(m, t, plan), t) for m, t in zip(models, tails, strict=True)]
-        limits, remarks = find_limits(plan, cells)
-    estimated, more = _all_bounds(sample, models, solve, workers)
+        plan = make_plan(study, method, options)
+        limits, _, remarks = interval_limits(plan, cells)
+    solve, workers = Solve(solver, time_limit), Workers(n_jobs, progress)
+    estimated, more = _all_bounds(sample, models, method, solve, workers)
     values = np.c_[[(model.lam[0], model.delta[0]) for model in models], estimated, limits]
     table = pd.DataFrame(values, columns=["lam", "delta", "lower", "upper", "ci_lower", "ci_upper"])
-    return Grid(table, scope, confidence_level, study, plan, remarks + more)
+    return Grid(table, scope, confidence_level, study, plan, remarks + more, method)

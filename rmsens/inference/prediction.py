@@ -5,19 +5,20 @@
 # %% auto #0
 __all__ = ['fan', 'PredictionSet', 'prediction_set']
 
-# %% ../../nbs/inference/13_prediction.ipynb #04435a6c
+# %% ../../nbs/inference/13_prediction.ipynb #8524a5cb
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ..bootstrap.maxima import Solve
-from ..bootstrap.tipping import least_factor
+from ..bootstrap.draws import Resamples
+from ..core.arrays import Seed
 from ..core.errors import InputError, check_count
-from ..core.records import Record, number, percent, rounded_down
-from .quantiles import Inquiry, check_claim, inquire, run_test
+from ..core.options import Options, documented
+from ..core.records import number, percent, rounded_down
+from .quantiles import Answer, Inquiry, check_claim, inquire, run_test
 from ..method.sensitivity import Model, PerArm
 from ..method.study import Study
 
@@ -30,9 +31,9 @@ def fan(n_points: int) -> list[tuple[float, float]]:
     rates = np.linspace(0, 2, n_points).tolist()
     return [(min(1.0, 2 - rate), min(1.0, rate)) for rate in rates]
 
-# %% ../../nbs/inference/13_prediction.ipynb #d9e4f969
+# %% ../../nbs/inference/13_prediction.ipynb #6c0e67ca
 @dataclass(frozen=True, repr=False, eq=False)
-class PredictionSet(Record):
+class PredictionSet(Answer):
     """The pairs (treated, control) of quantiles of confounding that a null effect allows.
 
     Attributes
@@ -77,18 +78,28 @@ class PredictionSet(Record):
             f"{second} of the controls. Every row of the table is such a pair."
         )
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return self.inquiry.notes
-
-# %% ../../nbs/inference/13_prediction.ipynb #e6736a7f
+# %% ../../nbs/inference/13_prediction.ipynb #9a74c9c4
+@documented
 def prediction_set(
     study: Study,
     quantiles: PerArm = (0.9, 0.95),
     *,
     n_points: int = 21,
-    scope: str = "arms",
-    **options: Any,
+    scope: str = Options.scope,
+    method: str = Options.method,
+    null: float = Options.null,
+    confidence_level: float = Options.confidence_level,
+    alternative: str = Options.alternative,
+    superpopulation: bool = Options.superpopulation,
+    zeta: float | None = Options.zeta,
+    narrow: bool = Options.narrow,
+    xi: float = Options.xi,
+    bias_correction: bool = Options.bias_correction,
+    n_resamples: int = Options.n_resamples,
+    rng: Seed = Options.rng,
+    resamples: Resamples | None = Options.resamples,
+    n_jobs: int | None = Options.n_jobs,
+    progress: bool | None = Options.progress,
 ) -> PredictionSet:
     """The region of (treated, control) strengths, at a pair of quantiles, that the null allows.
 
@@ -100,17 +111,16 @@ def prediction_set(
         The number of points at which to trace the boundary.
     scope : {"arms"}
         The whole population has one quantile, so its set is a point of `robustness_curve`.
-    **options
-        As in `robustness_curve`.
     """
+    options = Options.among(locals())
     if scope != "arms":
         raise InputError('a prediction set needs scope="arms". Otherwise use robustness_curve.')
     claim, rays = (
         check_claim(study, 1, quantiles, scope),
         fan(check_count("n_points", n_points, 3, 1000)),
     )
-    inquiry = inquire(study, scope, Solve(), **options)
-    lengths = inquiry.crossings(least_factor, [(inquiry.allowance(claim), ray) for ray in rays])
+    inquiry = inquire(study, options)
+    lengths = inquiry.log_factors([(claim, ray) for ray in rays])
     points = [
         [math.exp(rate * x) if rate else 1.0 for rate in ray]
         for ray, x in zip(rays, lengths, strict=True)

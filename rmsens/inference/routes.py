@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['Routes', 'compare_routes']
 
-# %% ../../nbs/inference/16_routes.ipynb #85e8d0b6
+# %% ../../nbs/inference/16_routes.ipynb #6a419ad6
 from dataclasses import dataclass
 
 import pandas as pd
 
 from ..bootstrap.draws import check_study
-from ..bootstrap.maxima import check_solver, make_problem, time_limit_notes
+from ..bootstrap.maxima import choose_method, make_problem, time_limit_notes
+from ..core.options import Options
 from ..core.records import Record
 from ..method.sample import whole_sample
 from ..method.sensitivity import Model, check_model, describe
@@ -44,7 +45,7 @@ class Routes(Record):
             *self.remarks,
         )
 
-# %% ../../nbs/inference/16_routes.ipynb #94ccf601
+# %% ../../nbs/inference/16_routes.ipynb #cdf08182
 def compare_routes(
     study: Study, lam: float, delta: float, *, time_limit: float | None = None
 ) -> Routes:
@@ -52,7 +53,8 @@ def compare_routes(
 
     `time_limit` is in seconds for each search. One that runs out gives its proved outer bound.
     """
-    sample, seconds = check_study(study), check_solver("milp", time_limit).time_limit
+    sample, seconds = check_study(study), Options(solver="milp", time_limit=time_limit).time_limit
+    choose_method(sample, "paper")
     model = check_model(lam, delta, "population", study.estimand)
     allowance = model.allowance(sample.sizes)
     low, high = (

@@ -5,7 +5,7 @@ r"""What do $\Lambda$ and $\delta$ each do to my result?"""
 # %% auto #0
 __all__ = ['LAM_STOPS', 'DELTA_STOPS', 'View', 'look', 'widen', 'picture', 'Explorer', 'explore']
 
-# %% ../../nbs/present/01_explorer.ipynb #a617eb55
+# %% ../../nbs/present/01_explorer.ipynb #e1c17f8b
 import html
 import io
 import warnings
@@ -18,9 +18,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..bootstrap.draws import Resamples, check_study, use_draws
-from ..bootstrap.limits import check_options
 from ..core.arrays import Seed
 from ..core.errors import RmsensWarning
+from ..core.options import Options
 from ..core.parallel import Workers
 from ..core.records import number, percent
 from ..inference.bounds import Bounds, bounds
@@ -166,7 +166,7 @@ class Explorer:
         still = {"image/png": bytes(self._image.value)} if self.view else {}
         return {**self.widget._repr_mimebundle_(**options), "text/plain": repr(self), **still}
 
-# %% ../../nbs/present/01_explorer.ipynb #4fac680c
+# %% ../../nbs/present/01_explorer.ipynb #f864410f
 LAM_STOPS = (1, 1.1, 1.2, 1.3, 1.4, 1.5, 1.75, 2, 2.5, 3, 4, 5, 7.5, 10)
 DELTA_STOPS = (0, 0.005, 0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.15, 0.2)
 
@@ -211,7 +211,7 @@ def explore(
     if delta is None:
         delta = DELTA_STOPS if study.estimand == "overlap" else 0
     models = check_grid(lam, delta, scope, study.estimand)
-    check_options(scope, narrow, xi)
+    Options(scope=scope, narrow=narrow, xi=xi)
     for model in models:
         interval_tails(model, confidence_level, alternative, zeta)
     lams = _slider("lam, Λ", {model.lam[0] for model in models}, number)
