@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['Study']
 
-# %% ../../nbs/method/20_study.ipynb #e469f242
-from collections.abc import Hashable, Sequence
+# %% ../../nbs/method/20_study.ipynb #23028389
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,15 +27,22 @@ from rmsens.method.sample import (
     plain_estimate,
     whole_sample,
 )
+from .sampling import Sampling, refuse_rows
 from .sensitivity import ESTIMANDS
 from .whitening import whiten
+from .wording import column_labels, effect_words, remarks_on, sampling_words
 
-# %% ../../nbs/method/20_study.ipynb #f11f5034
+# %% ../../nbs/method/20_study.ipynb #07e01fe8
+def _sources(design: Design) -> list[Hashable]:
+    """The frame's columns from which the model's are made."""
+    return design.covariates + [design.scores] * (design.scores is not None)
+
+
 def _to_balance(design: Design, balance: Any, estimand: str) -> Mask:
     names = as_list(balance)
     if estimand != "overlap" and names:
         raise InputError(f'estimand="{estimand}" has no balance constraint. Leave balance out.')
-    known = list(dict.fromkeys([*design.covariates, *(term.name for term in design.terms)]))
+    known = list(dict.fromkeys([*_sources(design), *(term.name for term in design.terms)]))
     try:
         wanted = {find_name(known, name, "balance") for name in names}
     except InputError as error:
@@ -44,29 +51,43 @@ def _to_balance(design: Design, balance: Any, estimand: str) -> Mask:
     chosen = [every or term.sources <= wanted or term.name in wanted for term in design.terms]
     return np.array(chosen, dtype=bool)
 
-# %% ../../nbs/method/20_study.ipynb #6ec001e3
-def _make_sample(design: Design, to_balance: Mask, estimand: str) -> tuple[Sample, Mask]:
+# %% ../../nbs/method/20_study.ipynb #0c840a81
+def _make_sample(
+    design: Design, to_balance: Mask, estimand: str, is_ratio: bool
+) -> tuple[Sample, Mask]:
     """The sample, and which columns of the design it needed."""
     order = np.argsort(~design.treated, kind="stable")
     balanced_first = np.argsort(~to_balance, kind="stable")
     white, kept = whiten(design.matrix[np.ix_(order, balanced_first)])
     balanced = np.ascontiguousarray(white[:, 1 : 1 + kept[: to_balance.sum()].sum()])
-    signed, norms, fit = fit_columns(white, design.treated[order])
+    signed, norms, fit = fit_columns(white, design.treated[order], design.mass[order])
     centred = design.outcome[order] - design.outcome.mean()
     largest = np.abs(centred).max()
     scale = float(largest * (centred / largest).std())
     n_treated = int(design.treated.sum())
+    sampling = design.sampling and design.sampling.take(order)
+    origin = float(design.outcome.mean() / scale) if is_ratio else None
     sample = Sample(
-        order, n_treated, centred / scale, scale, signed, norms, balanced, estimand, fit
+        order,
+        n_treated,
+        centred / scale,
+        scale,
+        signed,
+        norms,
+        balanced,
+        estimand,
+        fit,
+        sampling,
+        origin,
     )
     return sample, kept[np.argsort(balanced_first)]
 
-# %% ../../nbs/method/20_study.ipynb #d32daf28
+# %% ../../nbs/method/20_study.ipynb #e39dd965
 def _separating(design: Design, n_separated: int) -> str:
-    culprits = design.covariates
-    for name in design.covariates[::-1] if len(culprits) <= 100 else []:
+    culprits = sources = _sources(design)
+    for name in sources[::-1] if len(culprits) <= 100 else []:
         rest = [other for other in culprits if other != name]
-        columns = ~design.made_from(set(design.covariates) - set(rest))
+        columns = ~design.made_from(set(sources) - set(rest))
         fit = fit_columns(whiten(design.matrix[:, columns])[0], design.treated)[2]
         if (fit.counts == 0).sum() >= n_separated:
             culprits = rest
@@ -95,18 +116,34 @@ def _check_separation(design: Design, sample: Sample) -> list[str]:
     warn(note := f"{cause}. With no counterpart in the other arm, they get no weight.")
     return [note]
 
-# %% ../../nbs/method/20_study.ipynb #5488d58e
-def _set_aside(design: Design, kept: Mask) -> list[str]:
-    notes = []
-    if dropped := len(design.data) - len(design.index):
-        notes.append(
-            f"{dropped:,} of {len(design.data):,} rows had missing values and were dropped."
+# %% ../../nbs/method/20_study.ipynb #97792673
+def _check_ratio(design: Design, sample: Sample) -> None:
+    outcome, named = design.outcome, f'outcome "{design.data.columns[0]}"'
+    refuse_rows(
+        pd.Series(outcome < 0, design.index),
+        f"{named} is negative",
+        'A ratio needs an outcome of 0 or more. Correct those values, or use effect="difference".',
+    )
+    if len(values := np.unique(outcome)) == 2 and values[0] > 0:
+        raise InputError(
+            f"{named} has the values {listing(values.tolist())}, and a ratio of such codes is no risk ratio. "
+            "Say which one is the event, with event= (--event)."
         )
-    if names := [term.name for term, used in zip(design.terms, kept, strict=True) if not used]:
-        notes.append(f"Set aside as constant or implied by other columns: {listing(names, 30)}.")
-    return notes
+    counted = (sample.unsort(sample.fit.counts) > 0) & (outcome > 0)
+    for arm, units in {"treated": design.treated, "controls": ~design.treated}.items():
+        if not counted[units].any():
+            raise InputError(
+                f"{named} is 0 for all the {arm} that have any weight, so the ratio is 0 or infinite. "
+                'Use effect="difference".'
+            )
 
-# %% ../../nbs/method/20_study.ipynb #0b8f5b4c
+# %% ../../nbs/method/20_study.ipynb #25224cd8
+def _as_kept(arguments: dict[str, Any], design: Design, **optional: Any) -> dict[str, Any]:
+    formula = {"covariates": design.formula} if design.formula else {}
+    used = {name: value for name, value in optional.items() if value is not None}
+    return arguments | formula | dict(design.named) | used
+
+# %% ../../nbs/method/20_study.ipynb #5f0bb69f
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Study(Record):
     """An observational study, checked and fitted.
@@ -125,11 +162,27 @@ class Study(Record):
         The value that marks the treated. Needed unless the values are 0/1, yes/no or true/false.
     balance : list of str, optional
         The covariates that hidden confounding must leave balanced. By default, all.
-    missing : {"error", "drop"}
-        What to do about rows with a missing value in a column that is used.
+    missing : {"error", "drop", "indicator"}
+        What to do about rows with a missing value in a column that is used. "indicator" fills in
+        a covariate and marks the gaps, and drops only rows that lack the outcome or the treatment.
     estimand : {"overlap", "ate", "att"}
         The overlap-weighted effect, the average effect, or the effect on the treated. The last
         two exist only at ``delta=0``.
+    effect : {"difference", "ratio"}
+        How the arms' means are compared. A ratio needs an outcome of 0 or more.
+    event : optional
+        The value of a binary outcome that counts as 1.
+    weights, clusters, strata : str or array, optional
+        The columns of a sampling design, in any combination. Clusters are nested in strata.
+    subset : str or array, optional
+        A condition such as ``"age >= 50"``, a column of true and false, or a mask. The other
+        rows keep their clusters in the design.
+    scores : str or array, optional
+        Your own fitted chances of treatment. Their log-odds become a column of the model.
+    learner : scikit-learn classifier, optional
+        Makes such scores from the model's columns, cross-fitted in five folds of whole clusters.
+    labels : dict, optional
+        The text to show for each column. By default, the variable labels that the data came with.
 
     Attributes
     ----------
@@ -158,7 +211,17 @@ class Study(Record):
         balance: Sequence[Hashable] | None = None,
         missing: str = "error",
         estimand: str = "overlap",
+        effect: str = "difference",
+        event: object = None,
+        weights: Any = None,
+        clusters: Any = None,
+        strata: Any = None,
+        subset: Any = None,
+        scores: Any = None,
+        learner: Any = None,
+        labels: Mapping[Any, str] | None = None,
     ) -> None:
+        is_ratio = check_choice("effect", effect, ("difference", "ratio")) == "ratio"
         check_choice("estimand", estimand, ESTIMANDS)
         frame = as_frame(data)
         arguments: dict[str, Any] = {
@@ -169,17 +232,30 @@ class Study(Record):
             "treated": code_or_label(frame, treatment, treated),
             "missing": missing,
         }
-        design = build_design(frame, **arguments)
+        event = code_or_label(frame, outcome, event) if event is not None else None
+        survey = {"weights": weights, "clusters": clusters, "strata": strata, "subset": subset}
+        design = build_design(
+            frame, **arguments, **survey, event=event, scores=scores, learner=learner
+        )
         arguments |= {
             "balance": None if balance is None else as_list(balance),
             "estimand": estimand,
         }
+        texts = column_labels(frame, labels, design.data.columns) or None
+        arguments = _as_kept(
+            arguments, design, effect=effect if is_ratio else None, event=event, labels=texts
+        )
         with one_blas_thread():
             to_balance = _to_balance(design, arguments["balance"], estimand)
-            sample, kept = _make_sample(design, to_balance, estimand)
+            sample, kept = _make_sample(design, to_balance, estimand, is_ratio)
             separation = _check_separation(design, sample)
+            if is_ratio:
+                _check_ratio(design, sample)
             estimate = sample.rescale(plain_estimate(sample, whole_sample(sample)))
-        remarks = (*frame.attrs.get("notes", ()), *_set_aside(design, kept), *separation)
+        for caution in design.cautions:
+            warn(caution)
+        read = frame.attrs.get("notes", ())
+        remarks = (*read, *remarks_on(design, kept), *design.cautions, *separation)
         vars(self).update(
             design=design,
             sample=sample,
@@ -207,7 +283,37 @@ class Study(Record):
     @property
     def effect(self) -> str:
         """The estimand, in words."""
-        return f"{ESTIMANDS[self.estimand].words} of {self.treatment} on {self.outcome}"
+        names = self.label(self.treatment), self.label(self.outcome)
+        return effect_words(self.design, self.estimand, self.is_ratio, *names)
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether the effect is a ratio, and not a difference."""
+        return self.sample.is_ratio
+
+    @property
+    def event(self) -> str | None:
+        """The value that counts as 1, if the outcome is binary."""
+        return self.design.event
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """The text to show for each column that has one."""
+        return {str(name): text for name, text in self.arguments.get("labels", {}).items()}
+
+    def label(self, column: Hashable) -> str:
+        """The text to show for `column`: its label, or else its name."""
+        return self.labels.get(str(column), str(column))
+
+    @property
+    def sampling(self) -> Sampling | None:
+        """The sampling design in the order of the rows, with n_strata, n_clusters and df, if there is one."""
+        return self.design.sampling
+
+    @property
+    def sampling_phrase(self) -> str:
+        """The sampling design in words that can follow "The design has", or "" if there is none."""
+        return sampling_words(self.design)
 
     @property
     def n(self) -> int:
@@ -227,7 +333,12 @@ class Study(Record):
     @property
     def n_dropped(self) -> int:
         """The number of rows left out for missing values."""
-        return len(self.design.data) - self.n
+        return len(self.design.data) - self.n_outside - self.n
+
+    @property
+    def n_outside(self) -> int:
+        """The number of rows outside the subset, or with a sampling weight of 0."""
+        return self.design.n_outside
 
     @property
     def propensity(self) -> pd.Series:
@@ -238,8 +349,8 @@ class Study(Record):
 
     @property
     def weights(self) -> pd.Series:
-        """Each row's weight when nothing is hidden."""
-        weights = nominal_weights(self.sample, whole_sample(self.sample))
+        """Each row's weight when nothing is hidden, with its sampling weight multiplied in."""
+        weights = self.sample.mass * nominal_weights(self.sample, whole_sample(self.sample))
         return pd.Series(self.sample.unsort(weights), self.design.index, name="weight")
 
     @property
