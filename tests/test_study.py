@@ -197,7 +197,7 @@ def test_partial_separation_names_the_column(data, level):
         ({}, {"outcome": "wt82"}, 'Did you mean "wt82_71"'),
         ({}, {"covariates": "age + sexx"}, 'Did you mean "sex"'),
         ({}, {"covariates": "age +* sex"}, "neither a column nor a formula"),
-        ({}, {"covariates": "qsmk ~ age"}, 'no "~"'),
+        ({}, {"covariates": "wt82_71 ~ age"}, 'only "qsmk" may stand left'),
         ({}, {"covariates": "nosuch(age)"}, "nosuch"),
         ({}, {"covariates": ["age", "qsmk"]}, '"qsmk" is the treatment'),
         ({}, {"covariates": "age + I(wt82_71 > 0)"}, '"wt82_71" is the outcome'),

@@ -206,13 +206,17 @@ def _learned(design: Design, learner: Any) -> pd.Series:
     name = _unused(f"cross-fitted {type(learner).__name__}", design.data)
     return pd.Series(scores, design.index, name=name)
 
-# %% ../../nbs/method/17_design.ipynb #f864382e
+# %% ../../nbs/method/17_design.ipynb #656befe8
 def _assemble(
     data: pd.DataFrame, rows: pd.DataFrame, formula: Formula | None, treated: object, event: object
 ) -> Design:
     """The design of the usable `rows`, which were read from `data`."""
     is_treated, labels = read_treatment(rows.iloc[:, 1], treated)
-    outcomes = read_outcome(rows.iloc[:, 0]).to_numpy(dtype=float, copy=True)
+    outcome, counted = rows.iloc[:, 0], None
+    if event is not None:
+        happened, (counted, _) = read_treatment(outcome, event)
+        outcome = pd.Series(happened, name=outcome.name, dtype=float)
+    outcomes = read_outcome(outcome).to_numpy(dtype=float, copy=True)
     covariates = rows.iloc[:, 2:]
     covariates.attrs = {"labels": data.attrs.get("labels", {})}
     matrix, terms = (
@@ -229,6 +233,7 @@ def _assemble(
         matrix,
         terms,
         filled=filled,
+        event=counted,
         formula=written,
     )
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Term', 'columns_from_names', 'Formula', 'parse_formula', 'columns_from_formula']
 
-# %% ../../nbs/method/12_formulas.ipynb #67917c1c
+# %% ../../nbs/method/12_formulas.ipynb #1ba99480
 import ast
 import math
 import re
@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Matrix, check_size
-from ..core.errors import InputError, warn
+from ..core.errors import InputError, listing, warn
 from .columns import count_levels
 from .expressions import Names, formula_value, is_name, syntax_tree, tokens_of
 
@@ -268,7 +268,7 @@ def _refuse_gaps(name: str, gaps: Any, index: pd.Index) -> None:
             f"({gaps.sum():,} of {len(gaps):,} rows). Change the term, or correct those rows."
         )
 
-# %% ../../nbs/method/12_formulas.ipynb #e575c878
+# %% ../../nbs/method/12_formulas.ipynb #d90653d6
 def _evaluate(formula: Formula, factor: str, frame: pd.DataFrame) -> tuple[Any, int]:
     """One factor's value, and the most columns that it can give."""
     code, names, shown = formula.factors[factor], formula.names, formula.shown(factor)
@@ -293,7 +293,7 @@ def _evaluate(formula: Formula, factor: str, frame: pd.DataFrame) -> tuple[Any, 
     _refuse_gaps(shown, table.isna().any(axis=1).to_numpy(), frame.index)
     if _is_labels(value):
         value = pd.Series(value, dtype="category") if type(value) is np.ndarray else value
-        return value, count_levels(table.iloc[:, 0].rename(shown))
+        return value, count_levels(table.iloc[:, 0].rename(listing(formula.sources(factor))))
     if factor in formula.collapsed and table.nunique().max() > 2:  # else it is its own square
         raise _collapse(names.restore(code, quoted=True), formula.collapsed[factor])
     return value, table.shape[1]

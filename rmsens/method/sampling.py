@@ -94,14 +94,14 @@ def read_weights(column: pd.Series) -> pd.Series:
         )
     return weights
 
-# %% ../../nbs/method/14_sampling.ipynb #a2bd7ef8
+# %% ../../nbs/method/14_sampling.ipynb #fbe2cb41
 def read_groups(column: pd.Series, role: str) -> pd.Series:
     """The labels of clusters or of strata, checked."""
     text = as_text(column)
     labels = pd.Series(text.to_pandas().array, column.index, name=column.name)
-    is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    verbatim = column.dtype == "category" or column.name in column.attrs.get("verbatim", ())
     refuse_rows(
-        labels == "" if is_category else pd.Series(is_missing(text), column.index),
+        labels == "" if verbatim else pd.Series(is_missing(text), column.index),
         f'{role} "{column.name}" is missing',
         "Every row needs one, even outside the subset. Fill them in, or remove those rows from the data.",
     )

@@ -33,12 +33,14 @@ def strict(value: Any) -> Any:
         return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
     return value
 
-# %% ../../nbs/publishing/04_archive.ipynb #4b188654
+# %% ../../nbs/publishing/04_archive.ipynb #eb725255
 def model_arguments(study: Study) -> dict[str, Any]:
     """`study.arguments`, with every name and label as a string."""
     return {
         key: list(map(str, value))
         if isinstance(value, list)
+        else strict(value)
+        if isinstance(value, dict)
         else None
         if value is None
         else str(value)
