@@ -46,7 +46,8 @@ def test_fish_reproduces_with_the_papers_draws(fish_data, tmp_path):
     assert result.passed and card.parameters["n_resamples"] == 1000
     assert verdicts(card, "stays significant") == ["boundary"] * 3
     assert verdicts(card, "Least confounding") == ["pass"] * 3
-    assert card.tally == "11 pass, 3 boundary, 0 fail"
+    assert "Claims of the paper: 8 pass, 3 boundary, 0 fail (weak passes: 4)." in result.sentence
+    assert "Our own checks: 8 pass, 0 fail (weak passes: 2)." in result.sentence
     assert_complete(result, "fish", figures=6)
     assert "Where we differ" in (tmp_path / "fish/fish.html").read_text("utf-8")
 
@@ -70,7 +71,13 @@ def test_simulation_runs_when_the_fish_file_cannot_be_had(tmp_path, monkeypatch)
     result = rmsens.reproduce(parameters=fewer, out=tmp_path / "out")
     assert result.passed and "fish: not run" in result.sentence
     assert "RMSENS_DATA" in result.not_run["fish"]
-    assert "Not run" in result.index.read_text("utf-8")
+    for text in (" ".join(repr(result).split()), result.index.read_text("utf-8")):
+        order = [
+            "INCOMPLETE. fish: not run",
+            "rmsens reproduce fish",
+            "Nothing failed in simulation",
+        ]
+        assert sorted(order, key=text.index) == order
 
     card = result.scorecards["simulation"]
     # One fresh data set could never reject Table A2, so it must not pass it.

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['REPORTS', 'PAPER', 'Reproduction', 'reproduce']
 
-# %% ../../nbs/reproduction/10_runs.ipynb #45abad20
+# %% ../../nbs/reproduction/10_runs.ipynb #28d0d222
 import html
 import os
 from collections.abc import Mapping, Sequence
@@ -20,7 +20,7 @@ from ..inputs.datasets import DataUnavailableError, load_fish
 from ..publishing.outputs import staged
 from ..publishing.pages import write_page
 from ..publishing.runner import check_parameters, report_parameters, run_report
-from .scorecard import Scorecard, load_published, load_scorecard
+from .scorecard import Scorecard, load_published, load_scorecard, tally_by_kind
 
 # %% ../../nbs/reproduction/10_runs.ipynb #aaae3c44
 REPORTS = {
@@ -40,7 +40,7 @@ def _share_out(names: Sequence[str], parameters: Mapping[str, Any]) -> dict[str,
         values["published"] = str(Path(str(path)).resolve())
     return {name: {key: values[key] for key in values if key in known[name]} for name in known}
 
-# %% ../../nbs/reproduction/10_runs.ipynb #8dc2b8d2
+# %% ../../nbs/reproduction/10_runs.ipynb #81a3cd46
 @dataclass(frozen=True, repr=False, eq=False)
 class Reproduction(Record):
     """The outcome of `reproduce`.
@@ -66,25 +66,52 @@ class Reproduction(Record):
 
     @property
     def sentence(self) -> str:
-        ran = [f"{name}: {card.tally}" for name, card in self.scorecards.items()]
-        parts = "; ".join([*ran, *(f"{name}: not run" for name in self.not_run)])
-        return f"{'No claim failed' if self.passed else 'At least one claim FAILED'} ({parts})."
+        checks = [check for card in self.scorecards.values() for check in card.checks]
+        ran = f"{'Nothing failed' if self.passed else 'At least one check FAILED'} in {' and '.join(self.scorecards)}."
+        return " ".join([*self._gaps(), ran, tally_by_kind(checks)])
+
+    def _gaps(self) -> list[str]:
+        """What was left unchecked, and how to check it. It comes before any verdict."""
+        gaps = [
+            f"INCOMPLETE. {name}: not run, so none of its claims was checked, because {why} "
+            f"Then run: rmsens reproduce {name}."
+            for name, why in self.not_run.items()
+        ]
+        for name, card in self.scorecards.items():
+            if skipped := sum(check.verdict == "not applicable" for check in card.checks):
+                gaps.append(
+                    f"INCOMPLETE. {name}: {skipped} of {len(card.checks)} checks do not apply to this run. "
+                    "To judge them, leave the parameters at their defaults."
+                )
+        return gaps
 
     @property
     def notes(self) -> tuple[str, ...]:
         unusual = [
-            f"{name}, {check.verdict}: {check.claim}. Published: {check.published}. Ours: {check.ours}."
+            f"{name}, {check.verdict}: {check.claim}. "
+            f"{'Published' if check.kind == 'paper' else 'Expected'}: {check.published}. Ours: {check.ours}."
             for name, card in self.scorecards.items()
             for check in card.checks
-            if check.verdict in ("fail", "boundary")
+            if check.verdict in ("fail", "boundary", "warned")
         ]
-        return (*unusual, *(f"{name}, not run: {why}" for name, why in self.not_run.items()))
+        unasked = [
+            f"{name} was not asked for. To run it: rmsens reproduce {name}."
+            for name in REPORTS
+            if name not in {*self.scorecards, *self.not_run}
+        ]
+        return (*unasked, *unusual)
 
-# %% ../../nbs/reproduction/10_runs.ipynb #d05981e2
+# %% ../../nbs/reproduction/10_runs.ipynb #b0f31cb8
 def _index_html(result: Reproduction) -> str:
-    parts = [f'<section class="headline"><p><b>{html.escape(result.sentence)}</b></p></section>']
-    for name, why in result.not_run.items():
-        parts.append(f'<h2>{REPORTS[name]}</h2><p class="warning">Not run: {html.escape(why)}</p>')
+    gaps = result._gaps()
+    verdicts = result.sentence.removeprefix(" ".join(gaps)).strip()
+    parts = [f'<p class="warning"><b>{html.escape(gap)}</b></p>' for gap in gaps]
+    parts.append(f'<section class="headline"><p><b>{html.escape(verdicts)}</b></p></section>')
+    for name in REPORTS:
+        if name not in result.scorecards:
+            parts.append(
+                f"<p>Not run: {REPORTS[name].lower()}. Its command is <code>rmsens reproduce {name}</code>.</p>"
+            )
     for name, card in result.scorecards.items():
         parts.append(
             f'<h2><a href="{name}/{name}.html">{REPORTS[name]}</a></h2>'
