@@ -10,7 +10,7 @@ config.read(Path(__file__).parent / "settings.ini", encoding="utf-8")
 settings = config["DEFAULT"]
 
 # Folders that live at the top of the repository and inside the package once it is installed.
-shipped = {"rmsens.data": "data", "rmsens.reports": "nbs/reports"}
+shipped = {"rmsens.data": "data", "rmsens.reports": "nbs/reports", "rmsens.chapters": "nbs/book"}
 
 setup(
     version=settings["version"],
@@ -25,5 +25,6 @@ setup(
         "rmsens": ["py.typed"],
         "rmsens.data": ["*.csv", "*.md"],
         "rmsens.reports": ["*.ipynb"],
+        "rmsens.chapters": ["*.ipynb"],
     },
 )

@@ -8,10 +8,11 @@ import pandas as pd
 import pytest
 from designs import KINDS, arrays, make_frame, make_study
 from numpy.testing import assert_allclose
-from reference import logits, paper_bounds
 from scipy.stats import binom
 
 import rmsens
+from rmsens.book.overlap import fit_overlap
+from rmsens.book.program import relaxed_bounds
 from rmsens.bootstrap.maxima import Solve, maximise
 from rmsens.inference import draws as draws_module
 
@@ -43,7 +44,7 @@ def test_an_interval_from_scratch(alternative, rank):
     )
     budgets = binom.ppf(math.sqrt(0.9), [frame.z.sum(), (~frame.z).sum()], delta)
     lowers, uppers = np.sort(
-        [paper_bounds(*arrays(frame), k, lam, budgets) for k in counts], axis=0
+        [relaxed_bounds(fit_overlap(*arrays(frame), k), lam, budgets) for k in counts], axis=0
     ).T
     expected = [
         -np.inf if alternative == "less" else lowers[rank - 1],
@@ -142,7 +143,8 @@ def test_the_general_bootstrap_gives_the_same_interval(scope):
     def optimiser(counts, budgets, epsilon, sign):
         lam = (2 * math.exp(epsilon),) * 2
         return sign * max(
-            sign * paper_bounds(*arrays(frame), counts, lam, pair)[sign > 0] for pair in budgets
+            sign * relaxed_bounds(fit_overlap(*arrays(frame), counts), lam, pair)[sign > 0]
+            for pair in budgets
         )
 
     pieces = [[pair] for pair in splits]
@@ -161,7 +163,7 @@ def test_other_estimands_against_sorting(estimand):
     )
     (y, z, x), uppers = arrays(frame), []
     for counts in map(found.resamples.counts, range(80)):
-        odds, value = np.exp(np.where(z, -1, 1) * logits(x, z, counts)), 0
+        odds, value = np.exp(np.where(z, -1, 1) * fit_overlap(y, z, x, counts).eta), 0
         for arm, r in [(z, y), (~z, -y)]:
             tried = odds * np.where(r >= r[:, None], 2, 0.5)
             weights = counts * arm * (1 + tried if estimand == "ate" else np.where(z, 1, tried))

@@ -8,9 +8,10 @@ from designs import KINDS, arrays, make_frame, make_study
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from reference import paper_bounds
 
 import rmsens
+from rmsens.book.overlap import fit_overlap
+from rmsens.book.program import relaxed_bounds
 from rmsens.bootstrap.maxima import Solve, maximise
 from rmsens.method.sensitivity import Model
 from rmsens.solvers import fast
@@ -35,7 +36,8 @@ def check_a_draw(frame, seed, lam, delta, balanced=slice(None)):
     resamples, sample = rmsens.resample(study, 1, rng=seed), study.sample
     allowance = Model(lam, delta, "arms").allowance(sample.sizes)
     budgets = [math.floor(n * share + 1e-9) for n, share in zip(sample.sizes, delta, strict=True)]
-    expected = paper_bounds(*arrays(frame), resamples.counts(0), lam, budgets, balanced)
+    fit = fit_overlap(*arrays(frame), resamples.counts(0))
+    expected = relaxed_bounds(fit._replace(x=fit.x[:, balanced]), lam, budgets)
     found = [
         sign
         * sample.scale

@@ -9,10 +9,10 @@ import pytest
 import statsmodels.formula.api as smf
 from designs import KINDS, arrays, make_frame, make_study
 from numpy.testing import assert_allclose
-from reference import logits
 from scipy.special import expit
 
 import rmsens
+from rmsens.book.overlap import fit_overlap
 
 MODEL = {"outcome": "wt82_71", "treatment": "qsmk", "covariates": ["age", "sex", "education"]}
 
@@ -31,8 +31,7 @@ def answer(frame, **options):
 @pytest.mark.parametrize("kind", KINDS)
 def test_scores_agree_with_statsmodels(kind):
     frame = make_frame(kind, 0)
-    _, z, x = arrays(frame)
-    assert_allclose(make_study(frame).propensity, expit(logits(x, z, np.ones(len(z)))), atol=1e-9)
+    assert_allclose(make_study(frame).propensity, expit(fit_overlap(*arrays(frame)).eta), atol=1e-9)
 
 
 @pytest.mark.parametrize("wild", [1e3, 999999, -999999])

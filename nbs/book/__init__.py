@@ -1,0 +1,1 @@
+"""The chapters of the book as notebooks, installed as `rmsens.chapters`."""
