@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['find_delimiter', 'split_text']
 
-# %% ../../nbs/inputs/13_delimited.ipynb #30ba7e97
+# %% ../../nbs/inputs/13_delimited.ipynb #fe3c97e5
 import csv
 import io
 import re
@@ -19,7 +19,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..core.errors import InputError
-from .decoding import check_shape
+from .decoding import MAX_FILE_COLUMNS, check_shape, check_spread
 
 # %% ../../nbs/inputs/13_delimited.ipynb #63a81847
 def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -68,17 +68,77 @@ def _gather(rows: Iterator[tuple[int, list[str]]]) -> tuple[list[int], pa.Array]
         batches.append(pa.array(cells, kind))
     return lines, pa.concat_arrays(batches)
 
-# %% ../../nbs/inputs/13_delimited.ipynb #a37a3bbc
+# %% ../../nbs/inputs/13_delimited.ipynb #0bf7e82d
+def _check_long_lines(text: str, delimiter: str) -> None:
+    for line in re.finditer(rf"(?<![^\r\n])[^\r\n]{{{MAX_FILE_COLUMNS},}}", text):
+        check_shape(1, re.sub('"[^"]*"', "", line[0]).count(delimiter) + 1)
+
+
+def _split_any(text: str, delimiter: str) -> pd.DataFrame:
+    _check_long_lines(text, delimiter)
+    lines, rows = _gather(_rows(text, delimiter))
+    cells, offsets = rows.values, np.asarray(rows.offsets)
+    if len(widths := np.diff(offsets)):
+        check_spread(
+            len(lines), widths.max(), len(cells), f"the end of line {lines[widths.argmax()]}"
+        )
+    columns = {
+        j: pd.arrays.ArrowStringArray(cells.take(pa.array(offsets[:-1] + j, mask=widths <= j)))
+        for j in range(widths.max(initial=0))
+    }
+    return pd.DataFrame(columns, index=np.array(lines))
+
+# %% ../../nbs/inputs/13_delimited.ipynb #610a6061
+def _has_regular_quotes(raw: bytes, delimiter: str) -> bool:
+    beside = np.zeros(256, dtype=bool)
+    beside[list(f'{delimiter}"\r\n'.encode())] = True
+    start = 0
+    while (start := raw.find(b'"', start)) >= 0:
+        end = raw.find(b"\n", start + 2**20) + 1 or len(raw)  # whole lines, a megabyte at a time
+        block = np.frombuffer((raw[start - 1 : start] or b"\n") + raw[start:end] + b"\n", np.uint8)
+        quotes = np.flatnonzero(block == ord('"'))
+        breaks = np.flatnonzero((block == ord("\n")) | (block == ord("\r")))
+        if (np.searchsorted(quotes, breaks) % 2).any():
+            return False
+        if not (beside[block[quotes[::2] - 1]].all() and beside[block[quotes[1::2] + 1]].all()):
+            return False
+        start = end
+    return True
+
+
+def _split_regular(text: str, delimiter: str) -> pd.DataFrame | None:
+    """The grid of `text` if it is regular, or else None."""
+    from pyarrow import csv as arrow_csv
+
+    raw = text.encode()
+    if delimiter == " " or not delimiter.isascii() or not _has_regular_quotes(raw, delimiter):
+        return None
+    first = re.match(rb"[^\r\n]*", raw)
+    width = re.sub(rb'"[^"]*"', b"", first[0] if first else b"").count(delimiter.encode()) + 1
+    data = np.frombuffer(raw, np.uint8)
+    blocks = (data[at : at + 2**20] for at in range(0, len(data), 2**20))
+    check_shape(sum(np.count_nonzero(block == ord("\n")) for block in blocks), width)
+    names = [str(j) for j in range(width)]
+    try:
+        table = arrow_csv.read_csv(
+            pa.BufferReader(raw),
+            arrow_csv.ReadOptions(column_names=names),
+            arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            arrow_csv.ConvertOptions(
+                check_utf8=False, column_types=dict.fromkeys(names, pa.large_string())
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    check_shape(*table.shape)
+    columns = dict(enumerate(map(pd.arrays.ArrowStringArray, table.combine_chunks().columns)))
+    return pd.DataFrame(columns, index=np.arange(1, len(table) + 1), copy=False)
+
+# %% ../../nbs/inputs/13_delimited.ipynb #ab894ecc
 def split_text(text: str, delimiter: str | None) -> tuple[pd.DataFrame, str]:
     """The grid of cells in `text`, indexed by line, and the delimiter that was used."""
     if declared := re.match(r'(?i)"?sep=([^"\r\n])"?[^\w\r\n]*(?=[\r\n])', text):  # Excel's hint
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     delimiter = delimiter or find_delimiter(text)
-    lines, rows = _gather(_rows(text, delimiter))
-    cells, offsets = rows.values, np.asarray(rows.offsets)
-    widths = np.diff(offsets)
-    columns = {
-        j: pd.arrays.ArrowStringArray(cells.take(pa.array(offsets[:-1] + j, mask=widths <= j)))
-        for j in range(widths.max(initial=0))
-    }
-    return pd.DataFrame(columns, index=np.array(lines)), delimiter
+    grid = _split_regular(text, delimiter)
+    return _split_any(text, delimiter) if grid is None else grid, delimiter
