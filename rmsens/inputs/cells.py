@@ -6,7 +6,7 @@
 __all__ = ['as_text', 'is_missing', 'Reading', 'read_cells', 'few_spellings', 'holds_ticks', 'as_numbers', 'tidy',
            'merge_spellings', 'has_na_code', 'as_labels', 'looks_like_dates']
 
-# %% ../../nbs/inputs/11_cells.ipynb #a3e9913f
+# %% ../../nbs/inputs/11_cells.ipynb #30895e15
 import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
@@ -21,9 +21,16 @@ import pyarrow.compute as pc
 from ..core.arrays import Mask, Vector
 from ..core.errors import InputError
 from .missing import MISSING, na_could_be_a_code
-from .numerals import bytes_of, could_be_ticks, matches, read_numerals, read_plain
+from rmsens.inputs.numerals import (
+    bytes_of,
+    could_be_ticks,
+    matches,
+    packed,
+    read_numerals,
+    read_plain,
+)
 
-# %% ../../nbs/inputs/11_cells.ipynb #082f59a9
+# %% ../../nbs/inputs/11_cells.ipynb #731b01ba
 def _spell(value: object) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
@@ -41,15 +48,14 @@ def as_text(column: pd.Series) -> pa.Array:
 
 def _is_printable(text: pa.Array, least: str) -> bool:
     """Whether every byte of `text` is ASCII, from the character `least` up."""
-    data = bytes_of(text)[0]
-    return bool(data.min(initial=126) >= ord(least) and data.max(initial=0) <= 126)
+    return bool(bytes_of(text).view(np.int8).min(initial=127) >= ord(least))  # others are negative
 
 
 def is_missing(text: pa.Array, missing: Sequence[str] = MISSING) -> Mask:
     """Which cells say that there is no value."""
     return np.asarray(pc.is_in(text, pa.array(missing)), dtype=bool)
 
-# %% ../../nbs/inputs/11_cells.ipynb #206f4107
+# %% ../../nbs/inputs/11_cells.ipynb #269aef6d
 class Reading(NamedTuple):
     """The `values`, the cells that are `words` or `ambiguous`, and the decimal mark `shown`."""
 
@@ -61,10 +67,10 @@ class Reading(NamedTuple):
 
 def _read_short(text: pa.Array, mark: str | None, missing: Sequence[str]) -> Reading | None:
     """The reading of a column whose cells are all plain numbers or missing, or else None."""
-    data, edges = bytes_of(text)
-    if not len(data):
-        return None
-    absent = (data[edges[1:] - 1] - np.uint8(ord("0")) > 9) | (edges[1:] == edges[:-1])
+    cells = packed(text)
+    absent = (
+        cells.data.take(cells.ends - 1, mode="clip") - np.uint8(ord("0")) > 9
+    ) | ~cells.filled()
     if (gaps := absent.any()) and not is_missing(text.filter(absent), missing).all():
         return None
     if (plain := read_plain(text.filter(~absent) if gaps else text, mark)) is None:
@@ -110,7 +116,7 @@ def _point_at(column: pd.Series, cells: Mask) -> str:
     more = f" (and {others:,} more like it)" if others else ""
     return f'"{str(column.iloc[first]).strip()[:60]}" in row {column.index[first]}{more}'
 
-# %% ../../nbs/inputs/11_cells.ipynb #5847145f
+# %% ../../nbs/inputs/11_cells.ipynb #ed91c015
 def few_spellings(text: pa.Array, most: int) -> list[str]:
     """The different cells of `text` that are not missing, or none if there are over `most`."""
     if len(pc.unique(text[: 5 * most])) > most or len(found := pc.unique(text)) > most:
@@ -122,7 +128,7 @@ def few_spellings(text: pa.Array, most: int) -> list[str]:
 def holds_ticks(column: pd.Series, points_known: bool = False) -> bool:
     """Whether the cells of `column` repeat, and could be lists of ticked boxes."""
     text = as_text(column)
-    if not (bytes_of(text)[0] == ord(",")).any():
+    if ord(",") not in bytes_of(text):
         return False
     return could_be_ticks(few_spellings(text, min(len(text) // 2, 1000)), points_known)
 
@@ -173,23 +179,23 @@ def _label_table(spelt: pa.Array, missing: Sequence[str]) -> pd.DataFrame:
         texts.loc[odd, "key"] = [unicodedata.normalize("NFKC", text).casefold() for text in tidied]
     return texts[~texts.text.isin(missing)]
 
-# %% ../../nbs/inputs/11_cells.ipynb #2a01b3c8
+# %% ../../nbs/inputs/11_cells.ipynb #e544e6e9
 def _has_one_spelling(text: pa.Array) -> bool:
     """Whether `text` is tidy and all in one case, so that no two of its cells can merge."""
-    data = bytes_of(text)[0]
+    data = bytes_of(text)
     capital, small = (((data - np.uint8(ord(a))) < 26).any() for a in "Aa")
     if (capital and small) or not _is_printable(text, least=" "):
         return False
     spaces = data == ord(" ")
     return not (spaces[1:] & spaces[:-1]).any()
 
-# %% ../../nbs/inputs/11_cells.ipynb #e10557f9
+# %% ../../nbs/inputs/11_cells.ipynb #34120ace
 def merge_spellings(
     column: pd.Series, missing: Sequence[str] = MISSING
 ) -> tuple[pd.Series, dict[str, str]]:
     """`column` with one spelling for each label, and what each other spelling became."""
     text, is_category = as_text(column), isinstance(column.dtype, pd.CategoricalDtype)
-    if not is_category and _has_one_spelling(text):
+    if not is_category and _has_one_spelling(text[:100]) and _has_one_spelling(text):
         if (absent := is_missing(text, missing)).any():
             text = pc.if_else(absent, None, text)
         return text.to_pandas().set_axis(column.index).rename(column.name), {}
@@ -202,7 +208,10 @@ def merge_spellings(
     standard = texts.text.iloc[firsts[groups]].set_axis(texts.index)
     changed = texts.text != standard
     spelt = pa.array(standard.reindex(range(len(encoded.dictionary))), text.type, from_pandas=True)
-    labels = spelt.take(codes).to_pandas().set_axis(column.index).rename(column.name)
+    same = spelt.equals(encoded.dictionary)
+    labels = (
+        (text if same else spelt.take(codes)).to_pandas().set_axis(column.index).rename(column.name)
+    )
     if is_category:
         order = labels.iloc[np.argsort(column.cat.codes.to_numpy())].dropna().unique()
         labels = labels.astype(pd.CategoricalDtype(order, column.cat.ordered))

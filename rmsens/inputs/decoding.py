@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['MAX_FILE_BYTES', 'MAX_FILE_COLUMNS', 'CODE_PAGES', 'check_shape', 'check_spread', 'check_bytes', 'read_bytes',
-           'decode']
+           'decode', 'as_utf8']
 
 # %% ../../nbs/inputs/12_decoding.ipynb #6825b2a8
 import bz2
@@ -128,7 +128,7 @@ def _guess_code_page(raw: bytes, notes: list[str]) -> str:
     )
     return page
 
-# %% ../../nbs/inputs/12_decoding.ipynb #20321a5b
+# %% ../../nbs/inputs/12_decoding.ipynb #0a19820c
 def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     """`raw` as text. If the encoding has to be guessed, a sentence is added to `notes`."""
     encoding = encoding or _evident_encoding(raw)
@@ -150,3 +150,10 @@ def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
             f"line {line} is not valid {encoding}. Name the encoding with --encoding, or save the "
             "file as UTF-8."
         ) from None
+
+
+def as_utf8(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    """`raw` in UTF-8, which plain ASCII is already."""
+    if encoding is None and raw.isascii() and b"\0" not in raw:
+        return raw.rstrip(b"\x1a")
+    return decode(raw, encoding, notes).encode()

@@ -88,7 +88,7 @@ def _split_any(text: str, delimiter: str) -> pd.DataFrame:
     }
     return pd.DataFrame(columns, index=np.array(lines))
 
-# %% ../../nbs/inputs/13_delimited.ipynb #610a6061
+# %% ../../nbs/inputs/13_delimited.ipynb #86e1a39f
 def _has_regular_quotes(raw: bytes, delimiter: str) -> bool:
     beside = np.zeros(256, dtype=bool)
     beside[list(f'{delimiter}"\r\n'.encode())] = True
@@ -106,11 +106,10 @@ def _has_regular_quotes(raw: bytes, delimiter: str) -> bool:
     return True
 
 
-def _split_regular(text: str, delimiter: str) -> pd.DataFrame | None:
-    """The grid of `text` if it is regular, or else None."""
+def _split_regular(raw: bytes, delimiter: str) -> pd.DataFrame | None:
+    """The grid of `raw` if it is regular, or else None."""
     from pyarrow import csv as arrow_csv
 
-    raw = text.encode()
     if delimiter == " " or not delimiter.isascii() or not _has_regular_quotes(raw, delimiter):
         return None
     first = re.match(rb"[^\r\n]*", raw)
@@ -134,11 +133,13 @@ def _split_regular(text: str, delimiter: str) -> pd.DataFrame | None:
     columns = dict(enumerate(map(pd.arrays.ArrowStringArray, table.combine_chunks().columns)))
     return pd.DataFrame(columns, index=np.arange(1, len(table) + 1), copy=False)
 
-# %% ../../nbs/inputs/13_delimited.ipynb #ab894ecc
-def split_text(text: str, delimiter: str | None) -> tuple[pd.DataFrame, str]:
-    """The grid of cells in `text`, indexed by line, and the delimiter that was used."""
-    if declared := re.match(r'(?i)"?sep=([^"\r\n])"?[^\w\r\n]*(?=[\r\n])', text):  # Excel's hint
-        text, delimiter = text[declared.end() :], delimiter or declared[1]
-    delimiter = delimiter or find_delimiter(text)
-    grid = _split_regular(text, delimiter)
-    return _split_any(text, delimiter) if grid is None else grid, delimiter
+# %% ../../nbs/inputs/13_delimited.ipynb #be164a7f
+def split_text(raw: bytes, delimiter: str | None) -> tuple[pd.DataFrame, str]:
+    """The grid of cells in the UTF-8 text `raw`, indexed by line, and the delimiter that was used."""
+    top = raw[:2_000_000].decode(errors="ignore")
+    if declared := re.match(r'(?i)"?sep=([^"\r\n])"?[^\w\r\n]*(?=[\r\n])', top):  # Excel's hint
+        raw, top = raw[len(declared[0].encode()) :], top[declared.end() :]
+        delimiter = delimiter or declared[1]
+    delimiter = delimiter or find_delimiter(top)
+    grid = _split_regular(raw, delimiter)
+    return _split_any(raw.decode(), delimiter) if grid is None else grid, delimiter

@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['find_table']
 
-# %% ../../nbs/inputs/15_grids.ipynb #65e15797
+# %% ../../nbs/inputs/15_grids.ipynb #e5094ab6
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,11 @@ from ..core.errors import InputError, listing
 from .cells import as_text, is_missing, read_cells, tidy
 from .margins import check_no_summary_within, count_data_rows, is_caption_row
 from .missing import MISSING
-from .numerals import bytes_of
+from .numerals import is_padded, packed
 
-# %% ../../nbs/inputs/15_grids.ipynb #ae1724ac
+# %% ../../nbs/inputs/15_grids.ipynb #f101daca
 def _filled(grid: pd.DataFrame) -> Mask:
-    edges = (bytes_of(as_text(column))[1] for _, column in grid.items())
-    return np.array([at[1:] > at[:-1] for at in edges]).T
+    return np.array([packed(as_text(column)).filled() for _, column in grid.items()]).T
 
 
 def _cells(row: pd.Series) -> list[str]:
@@ -62,11 +61,11 @@ def _survey(grid: pd.DataFrame, filled: Mask, missing: Sequence[str]) -> _Top:
     numeric = numbers[wide].any(axis=0) & (numbers[wide].sum(axis=0) >= words[wide].sum(axis=0))
     return _Top(top, filled, numbers, words, wide, numeric)
 
-# %% ../../nbs/inputs/15_grids.ipynb #9ec5365a
+# %% ../../nbs/inputs/15_grids.ipynb #deaf5e94
 def _qualtrics_header(top: _Top) -> int | None:
-    for row in range(2, min(len(top.cells), 10)):
-        if any(cell.startswith('{"ImportId"') for cell in _cells(top.cells.iloc[row])):
-            return row - 2
+    for row, cells in enumerate(top.cells.iloc[2:10].to_numpy()):
+        if any(str(cell).startswith('{"ImportId"') for cell in cells):
+            return row
     return None
 
 
@@ -133,18 +132,13 @@ def _align(header: pd.Series, body: pd.DataFrame, filled: Mask) -> list[str]:
         )
     return names
 
-# %% ../../nbs/inputs/15_grids.ipynb #53fa7663
-def _are_plain_counts(digits: Any) -> bool:
-    data, edges = bytes_of(digits)
-    lengths = np.diff(edges)
-    return bool(lengths.max() <= 18 and not ((data[edges[:-1]] == ord("0")) & (lengths > 1)).any())
-
-
+# %% ../../nbs/inputs/15_grids.ipynb #2ad8a589
 def _take_row_names(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     if table.columns[0]:
         return table
     text = as_text(table.iloc[:, 0])
-    whole = pc.all(pc.ascii_is_decimal(text)).as_py() and _are_plain_counts(text)
+    whole = pc.all(pc.ascii_is_decimal(text)).as_py() and not is_padded(text)
+    whole = whole and pc.max(pc.binary_length(text)).as_py() <= 18
     names = pd.Index(np.asarray(text.cast("int64")) if whole else text.to_pandas())
     if not names.is_unique or (not whole and is_missing(text).any()):
         return table

@@ -101,7 +101,7 @@ def _is_summary(row: pd.Series, data: pd.DataFrame, in_company: bool) -> bool:
     has_numbers = not np.isnan(read_cells(row).values).all()
     return (plain and has_numbers) or in_company or _agrees(row, data, statistic)
 
-# %% ../../nbs/inputs/14_margins.ipynb #591bc313
+# %% ../../nbs/inputs/14_margins.ipynb #9710470c
 def _label(row: pd.Series) -> tuple[int, str]:
     """The place and the text of the cell that could be the label of `row`."""
     texts = [tidy(text) for text in as_text(row).tolist()]
@@ -118,16 +118,16 @@ def _is_note(row: pd.Series, filled: Mask) -> bool:
     return is_prose and not filled[:, :first].any() and bool(read_cells(row).words[first])
 
 
-def _is_bare_total(body: pd.DataFrame, filled: Mask) -> bool:
+def _is_bare_total(body: pd.DataFrame) -> bool:
     """Whether the last row has no label at all, and holds the sums of the others."""
     last = read_cells(body.iloc[-1])
     if last.words.any() or len(body) < 10:
         return False
-    first = np.nan_to_num(np.abs(read_cells(body.iloc[0]).values))
-    stands_out = not filled[-1].all() or (np.abs(last.values) > 5 * first).any()
+    first = np.abs([read_cells(row).values for _, row in body.iloc[:9].iterrows()])
+    stands_out = (np.abs(last.values) > 3 * np.nan_to_num(first).max(axis=0)).any()
     return bool(stands_out) and _agrees(body.iloc[-1], body.iloc[:-1], np.sum)
 
-# %% ../../nbs/inputs/14_margins.ipynb #1d6ed963
+# %% ../../nbs/inputs/14_margins.ipynb #2796abc7
 def _foot_start(body: pd.DataFrame, filled: Mask) -> int:
     start = len(body)
     while start > max(1, len(body) - 200):
@@ -164,7 +164,7 @@ def count_data_rows(body: pd.DataFrame, filled: Mask) -> int:
         if not (is_summary or _is_note(row, filled[:end])):
             break
         end -= 1
-    return end - (end == len(body) and _is_bare_total(body, filled))
+    return end - (end == len(body) and _is_bare_total(body))
 
 # %% ../../nbs/inputs/14_margins.ipynb #35fba155
 def check_no_summary_within(body: pd.DataFrame) -> None:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DELIMITERS', 'read_table']
 
-# %% ../../nbs/inputs/20_tables.ipynb #0bf5f14b
+# %% ../../nbs/inputs/20_tables.ipynb #69bd7a40
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -18,7 +18,7 @@ import pandas as pd
 from ..core.arrays import MAX_ROWS, as_list
 from ..core.errors import InputError, check_choice, check_count, listing
 from .cells import tidy
-from .decoding import decode, read_bytes
+from .decoding import as_utf8, read_bytes
 from .delimited import split_text
 from .formats import find_format, read_parquet, read_r, read_statistical
 from .grids import find_table
@@ -61,7 +61,7 @@ def _check_encoding(encoding: str) -> None:
             f"encoding {encoding!r} is unknown. Try utf-8, cp1252 or cp1250."
         ) from None
 
-# %% ../../nbs/inputs/20_tables.ipynb #3fcec736
+# %% ../../nbs/inputs/20_tables.ipynb #39db29df
 def _read_stored(
     path: Path,
     sheet: str | int | None,
@@ -79,7 +79,7 @@ def _read_stored(
     if header_row is not None and kind not in ("Excel", "text"):
         raise InputError(f"{kind} files name their own columns. Leave out --header-row.")
     if kind == "text":
-        grid, delimiter = split_text(decode(raw, encoding, notes), delimiter)
+        grid, delimiter = split_text(as_utf8(raw, encoding, notes), delimiter)
         if len(long := grid.index[:-1][np.diff(grid.index) > 1]):
             notes.append(f"A quoted cell runs over several lines, from line {listing(long)}.")
         return find_table(grid, header_row, notes, markers.anywhere), delimiter

@@ -5,8 +5,11 @@
 # %% auto #0
 __all__ = ['Typist']
 
-# %% ../../nbs/inputs/19_typist.ipynb #a21e5dfc
-from dataclasses import dataclass, field
+# %% ../../nbs/inputs/19_typist.ipynb #6e8b0eb1
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,22 +29,23 @@ from rmsens.inputs.cells import (
     read_cells,
 )
 from .missing import Markers
-from .numerals import bytes_of, lookalikes, parse_numbers
+from .numerals import bytes_of, is_padded, lookalikes, parse_numbers
 
-# %% ../../nbs/inputs/19_typist.ipynb #d91bec1e
+# %% ../../nbs/inputs/19_typist.ipynb #5c296dca
 def _settle(column: pd.Series, shown: set[str], delimiter: str | None) -> str | None:
     """The decimal mark for a column that does not show its own, if the file tells it."""
     if len(shown) == 1:
         return next(iter(shown))
-    has_comma = (bytes_of(as_text(column))[0] == ord(",")).any()
+    has_comma = (bytes_of(as_text(column)) == ord(",")).any()
     return "." if delimiter == "," or (delimiter != ";" and not has_comma) else None
 
-# %% ../../nbs/inputs/19_typist.ipynb #f6386a1f
+# %% ../../nbs/inputs/19_typist.ipynb #88e52212
 def _as_words(column: pd.Series, markers: Markers, notes: list[str]) -> pd.Series:
     """A column that is not numbers, as booleans or as labels."""
     labels, merged = merge_spellings(column, markers.texts(column.name))
     levels = labels.head(100).dropna().drop_duplicates()
-    levels = (levels if len(levels) > 2 else labels.dropna().drop_duplicates()).head(3)
+    if {level.casefold() for level in levels} <= {"true", "false"}:
+        levels = labels.dropna().drop_duplicates().head(3)
     truth = {level: level.casefold() == "true" for level in levels}
     if truth and {level.casefold() for level in truth} <= {"true", "false"}:
         return labels.astype(object).map(truth).astype("boolean" if labels.hasnans else bool)
@@ -71,26 +75,25 @@ def _starts_with_words(column: pd.Series, markers: Markers) -> bool:
     is_word = unread & ~is_missing(text, markers.texts(column.name))
     return isinstance(column.dtype, pd.StringDtype) and bool(is_word.any())
 
-# %% ../../nbs/inputs/19_typist.ipynb #0f356057
-def _is_padded(text: pa.Array) -> bool:
-    """Whether any cell has a zero in front of another digit."""
-    data, edges = bytes_of(text)
-    if not len(data) or not len(long := edges[:-1][np.diff(edges) > 1]):
-        return False
-    second = data[long[data[long] == ord("0")] + 1]
-    return bool(((second >= ord("0")) & (second <= ord("9"))).any())
-
-
+# %% ../../nbs/inputs/19_typist.ipynb #47887493
 def _confusable(text: pa.Array, found: Reading, padded: bool) -> tuple[list[str], bool]:
     """Two cells that would become one number, and whether the column is surely codes."""
-    widths = np.diff(bytes_of(text)[1])
-    has_point = found.shown == "." or (bytes_of(text)[0] == ord(".")).any()
-    if (padded and np.ptp(widths)) or (not has_point and widths.max() > 15):
+    has_point = found.shown == "." or ord(".") in bytes_of(text)
+    long = not has_point and np.fmax.reduce(found.values) >= 2**53
+    if long or (padded and np.ptp(pc.binary_length(text))):
         return lookalikes(pc.unique(text).tolist()), True
     spellings = few_spellings(text, MAX_LEVELS) if has_point else []
     return lookalikes(spellings), len(spellings) <= min(30, len(text) / 2)
 
-# %% ../../nbs/inputs/19_typist.ipynb #96f8eb0e
+# %% ../../nbs/inputs/19_typist.ipynb #d539f3d8
+def _each_column(work: Callable[[pd.Series], Any], table: pd.DataFrame) -> dict[str, Any]:
+    columns = [column for _, column in table.items()]
+    if len(table) < 100_000:
+        return dict(zip(table, map(work, columns), strict=True))
+    with ThreadPoolExecutor(min(pa.cpu_count(), 8)) as pool:
+        return dict(zip(table, pool.map(work, columns), strict=True))
+
+# %% ../../nbs/inputs/19_typist.ipynb #dfc3b781
 @dataclass
 class Typist:
     """Gives each column its type. What a study should know of a column goes into `doubts`."""
@@ -108,16 +111,22 @@ class Typist:
     def doubt(self, column: pd.Series, kind: str, example: str) -> None:
         self.doubts.setdefault(column.name, {})[kind] = example
 
+    def first_reading(self, column: pd.Series) -> Reading | None:
+        could_be_numbers = _is_text(column) and not _starts_with_words(column, self.markers)
+        return self.read(column, self.decimal) if could_be_numbers else None
+
     def table(self, table: pd.DataFrame) -> pd.DataFrame:
-        readings = {
-            name: self.read(column, self.decimal)
-            for name, column in table.items()
-            if _is_text(column) and not _starts_with_words(column, self.markers)
+        readings = _each_column(self.first_reading, table)
+        marks = {
+            name: r.shown for name, r in readings.items() if r and r.shown and not r.words.any()
         }
-        marks = {name: r.shown for name, r in readings.items() if r.shown and not r.words.any()}
         # Ticked boxes say nothing of the decimal mark.
         shown = {m for name, m in marks.items() if m == "." or not holds_ticks(table[name], True)}
-        columns = {name: self.column(col, readings.get(name), shown) for name, col in table.items()}
+        own = {name: replace(self, notes=[], doubts={}) for name in table}
+        columns = _each_column(lambda c: own[c.name].column(c, readings.pop(c.name), shown), table)
+        for typist in own.values():
+            self.notes += typist.notes
+            self.doubts |= typist.doubts
         return pd.DataFrame(columns, index=table.index, copy=False)
 
     def column(self, column: pd.Series, found: Reading | None, shown: set[str]) -> pd.Series:
@@ -157,7 +166,7 @@ class Typist:
 
     def is_codes(self, column: pd.Series, found: Reading) -> bool:
         text = as_text(column)
-        if padded := _is_padded(text):
+        if padded := is_padded(text):
             self.doubt(column, "digits", "is written with zeros in front")
         pair, sure = _confusable(text, found, padded)
         if pair and not (sure := sure or column.name.casefold() in self.categorical):
