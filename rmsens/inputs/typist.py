@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Typist']
 
-# %% ../../nbs/inputs/19_typist.ipynb #6e8b0eb1
+# %% ../../nbs/inputs/19_typist.ipynb #113ae21a
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
@@ -28,8 +28,9 @@ from rmsens.inputs.cells import (
     merge_spellings,
     read_cells,
 )
+from .formats import seconds_note
 from .missing import Markers
-from .numerals import bytes_of, is_padded, lookalikes, parse_numbers
+from .numerals import bytes_of, is_padded, lookalikes, matches, parse_numbers
 
 # %% ../../nbs/inputs/19_typist.ipynb #5c296dca
 def _settle(column: pd.Series, shown: set[str], delimiter: str | None) -> str | None:
@@ -75,6 +76,17 @@ def _starts_with_words(column: pd.Series, markers: Markers) -> bool:
     is_word = unread & ~is_missing(text, markers.texts(column.name))
     return isinstance(column.dtype, pd.StringDtype) and bool(is_word.any())
 
+# %% ../../nbs/inputs/19_typist.ipynb #dff0ebca
+_DURATION = r"^(?P<hours>\d+):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:\.\d+)?)$"
+
+
+def _as_seconds(labels: pd.Series) -> pd.Series | None:
+    for part in (labels.head(100), labels):
+        if labels.dtype.kind != "O" or not matches(as_text(part.dropna()), _DURATION).all():
+            return None
+    parts = labels.astype("string").str.extract(_DURATION).astype(float)
+    return (parts @ [3600, 60, 1]).rename(labels.name) if parts.hours.max() >= 24 else None
+
 # %% ../../nbs/inputs/19_typist.ipynb #47887493
 def _confusable(text: pa.Array, found: Reading, padded: bool) -> tuple[list[str], bool]:
     """Two cells that would become one number, and whether the column is surely codes."""
@@ -93,7 +105,7 @@ def _each_column(work: Callable[[pd.Series], Any], table: pd.DataFrame) -> dict[
     with ThreadPoolExecutor(min(pa.cpu_count(), 8)) as pool:
         return dict(zip(table, pool.map(work, columns), strict=True))
 
-# %% ../../nbs/inputs/19_typist.ipynb #dfc3b781
+# %% ../../nbs/inputs/19_typist.ipynb #38e24668
 @dataclass
 class Typist:
     """Gives each column its type. What a study should know of a column goes into `doubts`."""
@@ -175,6 +187,9 @@ class Typist:
 
     def words(self, column: pd.Series) -> pd.Series:
         labels = _as_words(column, self.markers, self.notes)
+        if (seconds := _as_seconds(labels)) is not None:
+            self.notes.append(seconds_note(column.name))
+            return seconds
         assumed = self.markers.usual and "NA" not in self.markers.own(column.name)
         if assumed and labels.hasnans and has_na_code(column):
             self.doubt(column, "NA", listing(labels.dropna().unique(), 3, quoted=True))

@@ -84,7 +84,13 @@ def count_levels(column: pd.Series) -> int:
         )
     return levels
 
-# %% ../../nbs/method/10_columns.ipynb #4800a0af
+# %% ../../nbs/method/10_columns.ipynb #cc929e93
+_TWO_GROUPS = (
+    "Keep two groups, or recode it. If a value means missing, read the file with it in na_values "
+    "(--na-values)."
+)
+
+
 def _yes_value(values: list[Any]) -> Any:
     spelt: dict[object, Any] = {
         value if isinstance(value, float) else _plain(value): value for value in values
@@ -103,14 +109,14 @@ def _is_same(value: object, wanted: Any) -> bool:
     except (TypeError, ValueError):
         return False
 
-# %% ../../nbs/method/10_columns.ipynb #95578f3e
+# %% ../../nbs/method/10_columns.ipynb #9150feba
 def read_treatment(column: pd.Series, treated: object = None) -> tuple[Mask, tuple[str, str]]:
     """Which rows are treated, and the labels of the treated and of the controls."""
     values = sorted(column.unique().tolist())
     named = f'treatment "{column.name}"'
     if len(values) != 2:
         count = "only 1 value" if len(values) == 1 else f"{len(values):,} values"
-        fix = "Keep two groups, or recode it." if len(values) > 2 else "One group is absent."
+        fix = _TWO_GROUPS if len(values) > 2 else "One group is absent."
         raise InputError(f"{named} has {count} ({listing(values, 6)}); it needs two. {fix}")
     if treated is None and (treated := _yes_value(values)) is None:
         raise InputError(
@@ -131,22 +137,41 @@ def code_or_label(frame: pd.DataFrame, treatment: object, treated: object) -> ob
             return label if isinstance(frame[name].dtype, pd.CategoricalDtype) else code
     return treated
 
-# %% ../../nbs/method/10_columns.ipynb #7515de53
-def read_outcome(column: pd.Series) -> pd.Series:
-    """The outcome as floats. Yes and true count as 1."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        values = column.unique().tolist()
-        if (yes := _yes_value(values)) is None:
-            raise InputError(
-                f'outcome "{column.name}" holds labels ({listing(values, 6)}). It needs numbers, '
-                "yes/no or true/false: recode it."
-            )
-        column = (column == yes).astype(float)
+# %% ../../nbs/method/10_columns.ipynb #55dd14db
+def _event_of(column: pd.Series, event: object) -> Any:
+    """The value of an outcome that counts as 1, or None if its numbers are used as they are."""
+    is_labels = isinstance(column.dtype, pd.CategoricalDtype)
+    if event is None and not is_labels:
+        return 1.0 if column.isin([0, 1]).all() else None
+    values, named = sorted(column.unique().tolist()), f'outcome "{column.name}"'
+    if len(values) == 1:
+        return values[0]
+    if len(values) > 2 and event is None:
+        raise InputError(
+            f"{named} holds labels ({listing(values, 6)}). It needs numbers, or two values: recode it."
+        )
+    if len(values) > 2:
+        raise InputError(
+            f"{named} has {len(values):,} values ({listing(values, 6)}), but event needs two. {_TWO_GROUPS}"
+        )
+    if event is None and (event := _yes_value(values)) is None:
+        raise InputError(
+            f"{named} holds labels ({listing(values)}). Say which one counts as 1, with event= (--event)."
+        )
+    if not (chosen := [value for value in values if _is_same(value, event)]):
+        raise InputError(f'event is "{event}", but {named} has the values {listing(values)}.')
+    return chosen[0]
+
+
+def read_outcome(column: pd.Series, event: object = None) -> tuple[pd.Series, str | None]:
+    """The outcome as floats, and the value that counts as 1 if it is binary."""
+    if (counted := _event_of(column, event)) is not None:
+        column = (column == counted).astype(float)
     if column.min() == column.max():
         raise InputError(
             f'outcome "{column.name}" is the same in every row: nothing can affect it.'
         )
-    return column
+    return column, None if counted is None else listing([counted])
 
 # %% ../../nbs/method/10_columns.ipynb #25096939
 def complete_rows(frame: pd.DataFrame, missing: str) -> pd.DataFrame:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Design', 'build_design']
 
-# %% ../../nbs/method/17_design.ipynb #cb1a04b6
+# %% ../../nbs/method/17_design.ipynb #8a01c1b0
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,6 +21,13 @@ from rmsens.method.columns import (
     read_column,
     read_outcome,
     read_treatment,
+)
+from rmsens.method.doubts import (
+    doubt_of_copies,
+    doubts_about,
+    has_lookalikes,
+    refuse_misread,
+    without_non_answers,
 )
 from rmsens.method.formulas import (
     Formula,
@@ -39,7 +46,7 @@ from rmsens.method.sampling import (
 )
 from .scores import cross_fit, log_odds
 
-# %% ../../nbs/method/17_design.ipynb #9ee70072
+# %% ../../nbs/method/17_design.ipynb #d18b745f
 @dataclass(frozen=True, eq=False)
 class Design:
     """Checked arrays for one study. `data` holds every row of the columns that were used."""
@@ -61,6 +68,7 @@ class Design:
     event: str | None = None  # the value of a binary outcome that counts as 1
     formula: str | None = None  # written out, if as given it needs columns that `data` lacks
     cautions: tuple[str, ...] = ()
+    unanswered: tuple[str, ...] = ()  # notes on labels such as Refused that count as missing
 
     @property
     def covariates(self) -> list[Hashable]:
@@ -206,17 +214,35 @@ def _learned(design: Design, learner: Any) -> pd.Series:
     name = _unused(f"cross-fitted {type(learner).__name__}", design.data)
     return pd.Series(scores, design.index, name=name)
 
-# %% ../../nbs/method/17_design.ipynb #656befe8
+# %% ../../nbs/method/17_design.ipynb #cd2f5d7a
+def _read_rows(
+    data: pd.DataFrame,
+    roles: Mapping[Hashable, str],
+    categories: list[Hashable],
+    factors: list[Hashable],
+    missing: str,
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """Each column as numbers or a category, and notes on the labels that count as missing."""
+    read, notes = [], []
+    for name, role in roles.items():
+        given = data[name]
+        refuse_misread(given, name in categories or name in factors)
+        is_codes = name in categories or (name in factors and has_lookalikes(given))
+        column = read_column(given, role, is_codes)
+        if role != "covariate":
+            column, said = without_non_answers(column, given, role, missing)
+            notes += said
+        read.append(column)
+    return pd.concat(read, axis=1), tuple(notes)
+
+
 def _assemble(
     data: pd.DataFrame, rows: pd.DataFrame, formula: Formula | None, treated: object, event: object
 ) -> Design:
     """The design of the usable `rows`, which were read from `data`."""
     is_treated, labels = read_treatment(rows.iloc[:, 1], treated)
-    outcome, counted = rows.iloc[:, 0], None
-    if event is not None:
-        happened, (counted, _) = read_treatment(outcome, event)
-        outcome = pd.Series(happened, name=outcome.name, dtype=float)
-    outcomes = read_outcome(outcome).to_numpy(dtype=float, copy=True)
+    outcome, counted = read_outcome(rows.iloc[:, 0], event)
+    outcomes = outcome.to_numpy(dtype=float, copy=True)
     covariates = rows.iloc[:, 2:]
     covariates.attrs = {"labels": data.attrs.get("labels", {})}
     matrix, terms = (
@@ -254,7 +280,7 @@ def _with_sampling(design: Design, chosen: Selection, units: Mask, cautions: lis
         cautions=(*chosen.cautions, *cautions),
     )
 
-# %% ../../nbs/method/17_design.ipynb #698ffc89
+# %% ../../nbs/method/17_design.ipynb #88c9f563
 def build_design(
     frame: pd.DataFrame,
     outcome: Hashable,
@@ -284,15 +310,17 @@ def build_design(
     formula, sources = _covariates(known, covariates, taken)
     roles, categories = _roles(y, z, sources, named), _categories(known, categorical, sources)
     check_size(len(frame), len(sources))
+    for name in (named[role] for role in ("clusters", "strata") if role in named):
+        refuse_misread(frame[name], as_category=True)
 
     data, units = frame[list(roles)], chosen.weights > 0
-    read = [
-        read_column(data[name][units], role, name in categories) for name, role in roles.items()
-    ]
-    rows = pd.concat(read, axis=1)
+    factors = formula.only_as_factors if formula else []
+    rows, notes = _read_rows(data[units], roles, categories, factors, missing)
     units[units] = usable = _usable(rows, missing)
-    design = _assemble(data, rows[usable], formula, treated, event)
-    design = _with_sampling(design, chosen, units, _never_filled(rows, usable, missing))
+    design = replace(_assemble(data, rows[usable], formula, treated, event), unanswered=notes)
+    as_given = {name: role for name, role in roles.items() if name not in factors}
+    cautions = doubts_about(data, rows[usable], as_given) + doubt_of_copies(frame, units)
+    design = _with_sampling(design, chosen, units, cautions + _never_filled(rows, usable, missing))
     if learner is not None:
         return _with_scores(design, _learned(design, learner), units)
     return (

@@ -148,7 +148,7 @@ def _collapsed(node: Any) -> Iterator[tuple[str, str]]:
     for part in node.args:
         yield from _collapsed(part)
 
-# %% ../../nbs/method/12_formulas.ipynb #f68e145b
+# %% ../../nbs/method/12_formulas.ipynb #1af856df
 @dataclass(frozen=True)
 class Formula:
     """A formula's `terms`, made of numbered `factors`, which are code over the stand-ins of `names`."""
@@ -163,6 +163,16 @@ class Formula:
     def covariates(self) -> list[Hashable]:
         """The columns that the terms use."""
         return self.sources(" ".join(self.factors))
+
+    @property
+    def only_as_factors(self) -> list[Hashable]:
+        """The columns that enter as categories alone, as in `factor(site)`."""
+        bare = (
+            re.sub(r"^(C|factor|as_factor|ordered|relevel)\(\w+(?=[,)])", "", code)
+            for code in self.factors.values()
+        )
+        otherwise = [self.names.used[alias] for alias in self.names.within(" ".join(bare))]
+        return [name for name in self.covariates if name not in otherwise]
 
     def sources(self, outer: str) -> list[Hashable]:
         """The columns behind the factors in `outer`."""

@@ -59,7 +59,7 @@ def sampling_words(design: Design) -> str:
         f"with {_count(sampling.df, 'degree', 'degrees')} of freedom"
     )
 
-# %% ../../nbs/method/18_wording.ipynb #eed4c14c
+# %% ../../nbs/method/18_wording.ipynb #620395e4
 def _rows(design: Design) -> list[str]:
     notes, named, n = [], dict(design.named), len(design.data)
     if design.n_outside:
@@ -95,14 +95,26 @@ def _assumed(design: Design) -> list[str]:
     return notes
 
 
+def _event(design: Design) -> list[str]:
+    name, low, high = design.data.columns[0], design.outcome.min(), design.outcome.max()
+    if design.event:
+        legend = design.data.attrs.get("labels", {}).get(name, ())
+        label = "".join(f' ("{text}")' for code, text in legend if listing([code]) == design.event)
+        return [
+            f"The outcome counts {name} = {design.event}{label} as 1, and its other value as 0."
+        ]
+    if not np.isin(design.outcome, [low, high]).all():
+        return []
+    return [
+        f"The outcome's two values, {low:g} and {high:g}, are used as numbers, so a positive effect "
+        f"means more of {high:g}. To count one of them as 1, give event= (--event)."
+    ]
+
+
 def remarks_on(design: Design, kept: Mask) -> list[str]:
     """What a reader of any result should know about the data. `kept` marks the columns that were needed."""
-    outcome = design.data.columns[0]
-    event = [
-        f"The outcome counts {outcome} = {design.event} as 1, and its other value as 0."
-    ] * bool(design.event)
     unused = [term.name for term, used in zip(design.terms, kept, strict=True) if not used]
     aside = [f"Set aside as constant or implied by other columns: {listing(unused, 30)}."] * bool(
         unused
     )
-    return [*event, *_rows(design), *_assumed(design), *aside]
+    return [*_event(design), *design.unanswered, *_rows(design), *_assumed(design), *aside]

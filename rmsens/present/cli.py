@@ -92,29 +92,25 @@ def _typed(context: typer.Context, names: tuple[str, ...]) -> dict[str, Any]:
         name: context.params[name] for name, at in sources.items() if at and at.name != "DEFAULT"
     }
 
-# %% ../../nbs/present/30_cli.ipynb #20905e4a
+# %% ../../nbs/present/30_cli.ipynb #b481da3f
 def _read(file: Path, na_values: _Names = None, no_default_na: bool = False, **options: Any) -> Any:
     everywhere, own = split_codes(na_values or [])
     if no_default_na:
         options["keep_default_na"] = False
-    if everywhere and own:  # the reader takes one kind, so each column must be named
-        with warnings.catch_warnings(action="ignore"):
-            columns = rmsens.read_table(file, na_values=everywhere, **options).columns
-        from rmsens.method.columns import find_name
-
-        found = {find_name(list(columns), name, "--na-values"): own[name] for name in own}
-        own = {name: [*everywhere, *found.get(name, ())] for name in columns}
-    if codes := own or everywhere:
-        options["na_values"] = codes
+    if everywhere or own:
+        options["na_values"] = {None: everywhere, **own}
     return rmsens.read_table(file, **options)
 
 
-def _load(file: Path | None, example: _Text, reading: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+def _load(
+    file: Path | None, example: _Text, reading: dict[str, Any], codes: list[str | None]
+) -> tuple[Any, dict[str, Any]]:
     """The data, and the model that comes with them."""
     if (file is None) == (example is None):
         raise InputError("give either a FILE or --example. To see it work, try --example nhefs.")
     if file is not None:
-        return _read(file, **reading), {}
+        names = [part for name in filter(None, codes) for part in (name, *name.split(","))]
+        return _read(file, categorical=names, **reading), {}
     for name in reading:
         raise InputError(f"--{name.replace('_', '-')} is for reading a FILE. Leave it out.")
     examples = {
@@ -155,7 +151,7 @@ def _study(data: Any, model: dict[str, Any], given: dict[str, Any]) -> "rmsens.S
         warnings.warn("no --covariates were given, so nothing is adjusted for.", RmsensWarning, 1)
     return rmsens.Study(data, **model)
 
-# %% ../../nbs/present/30_cli.ipynb #2c0444d8
+# %% ../../nbs/present/30_cli.ipynb #06ec95db
 @app.command("analyze", no_args_is_help=True)
 def _analyze(
     context: typer.Context,
@@ -240,7 +236,10 @@ def _analyze(
         for name in options.keys() & {"lam", "delta"}:
             options[name] = split_numbers(",".join(options[name]), f"--{name}")
         Options.among(options)  # a mistake should not wait for a large file
-        study = _study(*_load(file, example, _typed(context, _READING)), _typed(context, _MODEL))
+        codes = [*(categorical or []), clusters, strata]
+        study = _study(
+            *_load(file, example, _typed(context, _READING), codes), _typed(context, _MODEL)
+        )
         if seed is None and resamples > 0:  # told now, in case the run is interrupted
             typer.echo(f"To repeat this run, add --seed {(seed := as_seed(None))}", err=True)
         with on_cluster(scheduler):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['strict', 'model_arguments', 'save_study']
 
-# %% ../../nbs/publishing/04_archive.ipynb #56b2f174
+# %% ../../nbs/publishing/04_archive.ipynb #ce5ef7a1
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,6 +16,7 @@ import pandas as pd
 
 from ..core.errors import InputError
 from ..method.columns import find_name, read_column
+from ..method.doubts import doubt_as_number, has_lookalikes, reading_of
 from ..method.study import Study
 
 # %% ../../nbs/publishing/04_archive.ipynb #aa09191d
@@ -47,15 +48,17 @@ def model_arguments(study: Study) -> dict[str, Any]:
         for key, value in study.arguments.items()
     }
 
-# %% ../../nbs/publishing/04_archive.ipynb #b1465ada
+# %% ../../nbs/publishing/04_archive.ipynb #80f5c5b0
 def _storable(column: pd.Series, role: str, categorical: bool) -> pd.Series:
     if column.dtype.kind in "biuf":
         return column
+    if not categorical and (has_lookalikes(column) or doubt_as_number(column)):
+        return column.astype("string")  # as numbers, it would lose what makes it look like codes
     read = read_column(column, role, categorical)
     is_category = isinstance(read.dtype, pd.CategoricalDtype)
     return read.cat.rename_categories(str) if is_category else read
 
-# %% ../../nbs/publishing/04_archive.ipynb #84a473ba
+# %% ../../nbs/publishing/04_archive.ipynb #8c2abff3
 def save_study(study: Study, path: Path) -> None:
     """Write the columns that `study` used, and no others, as a Parquet file."""
     from pyarrow import ArrowException
@@ -71,7 +74,7 @@ def save_study(study: Study, path: Path) -> None:
         for (name, column), role in zip(data.items(), roles, strict=True)
     ]
     stored = pd.DataFrame(dict(zip(names, columns, strict=True)), index=data.index)
-    stored.attrs = {"notes": list(data.attrs.get("notes", ()))}
+    stored.attrs = {"notes": list(data.attrs.get("notes", ())), **reading_of(data)}
     try:
         stored.to_parquet(path)
     except (ArrowException, TypeError, OverflowError):  # an index of mixed types

@@ -1,0 +1,473 @@
+"""Ordinary files that could give a wrong number: each is read rightly, refused or warned of."""
+
+import bz2
+import csv
+import io
+import subprocess
+import sys
+import zipfile
+from datetime import date, timedelta
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pyreadstat
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+from pyarrow import parquet
+from test_tables import write_r
+
+import rmsens
+from rmsens import InputError, RmsensWarning, Study, read_table
+from rmsens.inputs import delimited
+from rmsens.inputs.missing import sentinels
+from rmsens.inputs.numerals import read_numerals, read_plain
+from rmsens.publishing.archive import model_arguments, save_study
+
+N = 120
+RNG = np.random.default_rng(0)
+BASE = pd.DataFrame(
+    {"y": RNG.normal(5, 2, N).round(2), "z": RNG.integers(2, size=N), "x": RNG.integers(8, 19, N)}
+)
+GAPS = np.arange(N) % 10 == 3
+PEOPLE = BASE.assign(id=[f"P{i}" for i in range(N)])[["id", *BASE]]
+
+
+def fit(frame, covariates=("x",), **options):
+    return Study(frame, "y", "z", covariates, **options)
+
+
+def cycle(*labels):
+    return np.resize(labels, N)
+
+
+def same_as(study, frame, **options):
+    return study.estimate == pytest.approx(fit(frame, **options).estimate, abs=1e-10)
+
+
+def grouped(labels):
+    """The same groups, under labels that nothing could take for numbers or for missing."""
+    return BASE.assign(x=[f"group {label}" for label in labels])
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def saved(content, suffix="csv", labels=None, formats=None, sep=",", **options):
+        path = tmp_path / f"study.{suffix}"
+        if isinstance(content, str):
+            path.write_text(content, encoding="utf-8")
+        elif suffix == "csv":
+            content.to_csv(path, index=False, sep=sep, decimal="," if sep == ";" else ".")
+        elif suffix in ("xlsx", "parquet"):
+            (content.to_excel if suffix == "xlsx" else content.to_parquet)(path, index=False)
+        else:
+            extra = {"variable_value_labels": labels} if labels else {"variable_format": formats}
+            getattr(pyreadstat, f"write_{suffix.replace('xpt', 'xport')}")(content, path, **extra)
+        return read_table(path, **options)
+
+    return saved
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "dta", "parquet"])
+@pytest.mark.parametrize(
+    "codes",
+    [("0117", "117", "42"), ("401.1", "401.10", "250"), (f"{10**17}", f"{10**17 + 1}", "3")],
+    ids=lambda codes: codes[1],
+)
+def test_codes_that_are_the_same_number_stay_apart(saved, codes, suffix):
+    table = saved(BASE.assign(x=cycle(*codes)), suffix)
+    assert same_as(fit(table, categorical=["x"]), grouped(cycle(*codes)))
+    assert same_as(fit(table, "factor(x)"), grouped(cycle(*codes)))
+    with pytest.warns(RmsensWarning, match="has both.*categorical"):
+        fit(table)
+
+
+def test_many_lookalikes_are_numbers_until_they_are_called_a_category(saved):
+    frame = BASE.assign(x=cycle("401.10", *(f"{401 + i / 10:.1f}" for i in range(39))))
+    assert same_as(fit(saved(frame)), frame.astype({"x": float}))
+    for options in [{"categorical": ["x"]}, {"covariates": "C(x)"}, {"clusters": "x"}]:
+        with pytest.raises(InputError, match=r'"401.1" and "401.10".*categorical'):
+            fit(saved(frame), **options)
+    assert saved(frame, categorical=["X"]).x.nunique() == 40
+
+
+def test_whole_numbers_with_and_without_a_point_are_one_value(saved):
+    assert saved(BASE.assign(x=cycle("1", "1.0", "2"))).x.tolist() == list(cycle(1, 1, 2))
+
+
+@pytest.mark.parametrize("ticks", [("1", "2", "3", "1,2"), ("1", "2,4", "2"), ("1", "1,2,3", "3")])
+def test_ticked_boxes_are_a_category(saved, ticks):
+    assert same_as(fit(saved(BASE.assign(x=cycle(*ticks)))), grouped(cycle(*ticks)))
+
+
+def test_ticked_boxes_among_decimal_commas_are_asked_about(saved):
+    frame = BASE.assign(x=cycle("1", "2", "1,2", "3"))
+    with pytest.raises(InputError, match=r'"1,2" in row 4.*categorical.*--decimal'):
+        fit(saved(frame, sep=";"))
+    assert saved(frame, sep=";", decimal=",").x.tolist() == list(cycle(1, 2, 1.2, 3))
+    for numbers in [cycle(1, 1.5, 2, 4.5, 5), cycle(1, 1.3, 1.7, 2, 2.3, 2.7, 3.3)]:
+        assert_array_equal(saved(BASE.assign(x=numbers), sep=";").x, numbers)
+
+
+def test_digits_kept_as_text_are_warned_of(saved):
+    frame = BASE.assign(x=cycle(*(f"{site:03}" for site in range(95, 115))))
+    for table in [frame, saved(frame), saved(frame, "dta")]:
+        with pytest.warns(RmsensWarning, match="20 values are codes, name it in categorical"):
+            fit(table)
+        assert same_as(fit(table, categorical=["x"]), grouped(frame.x))
+
+
+@pytest.mark.parametrize("labels", [("NA", "EMEA", "APAC"), ("ZA", "NA", "BW"), ("NA", "EU")])
+def test_na_among_places(saved, labels):
+    frame = BASE.assign(x=cycle(*labels))
+    assert fit(saved(frame), ()).n == N
+    with pytest.raises(InputError, match="--no-default-na"):
+        fit(saved(frame), missing="drop")
+    for table in [frame, saved(frame, keep_default_na=False)]:
+        assert same_as(fit(table), grouped(frame.x))
+    assert fit(saved(frame, na_values="NA"), missing="drop").n == (frame.x != "NA").sum()
+
+
+@pytest.mark.parametrize("labels", [("NA", "M", "F"), ("NA", "NY", "TX"), ("NA", "low", "high")])
+def test_na_elsewhere_is_missing_unless_the_analyst_says_not(saved, labels):
+    frame = BASE.assign(x=cycle(*labels))
+    assert fit(saved(frame), missing="drop").n == 80
+    assert fit(saved(frame, keep_default_na=False)).n == N
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "sav", "parquet"])
+@pytest.mark.parametrize("na_values", [[99], "99", {"X": [99.0]}, {None: "?", "x": ["99"]}])
+def test_na_values(saved, suffix, na_values):
+    table = saved(BASE.assign(x=BASE.x.mask(GAPS, 99)), suffix, na_values=na_values)
+    assert_array_equal(table.x, BASE.x.mask(GAPS))
+
+
+def test_na_values_as_words_and_labels_and_by_column(saved):
+    table = saved("y,x\n?,?\n99,-\n2,99\n3,4\n", na_values={"y": "?", "x": ["?", "-", 99]})
+    assert_array_equal(table, [[np.nan, np.nan], [99, np.nan], [2, np.nan], [3, 4]])
+    labelled = saved(BASE, "dta", {"x": {8: "Left early"}}, na_values="Left early")
+    assert_array_equal(labelled.x, BASE.x.mask(BASE.x == 8))
+    for bad, cause in [({"age": 9}, 'column "age"'), ([[9]], "numbers or text")]:
+        with pytest.raises(InputError, match=cause):
+            saved(BASE, na_values=bad)
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#WERT!"])
+def test_spreadsheet_errors_are_missing(saved, error):
+    assert_array_equal(saved(BASE.assign(x=np.where(GAPS, error, BASE.x))).x, BASE.x.mask(GAPS))
+
+
+@pytest.mark.parametrize("code", [99, 999, 9999, 98, 888, -9, -99, -999, 99.9])
+@pytest.mark.parametrize("name", ["x", "y"])
+def test_sentinels_are_warned_of(code, name):
+    with pytest.warns(RmsensWarning, match=f"is {code} in 12 of 120 rows.*--na-values {name}="):
+        fit(BASE.assign(**{name: BASE[name].astype(float).mask(GAPS, code)}))
+
+
+def test_ordinary_columns_seldom_look_as_if_they_had_sentinels():
+    rng, alarms = np.random.default_rng(1), []
+    for n in [30, 100, 1000] * 100:
+        columns = [rng.poisson(2, n), rng.geometric(0.3, n), rng.integers(101, size=n)]
+        columns += [rng.normal(0, 3, n), rng.normal(60, 15, n), rng.lognormal(2, 1, n)]
+        columns += [rng.integers(-3, 4, n), 3 * rng.integers(4, size=n), 100 - rng.poisson(5, n)]
+        alarms += [bool(sentinels(np.rint(column).astype(float))) for column in columns]
+    assert np.mean(alarms) < 0.005
+
+
+@pytest.mark.parametrize(
+    ("code", "label"),
+    [(98, "Not sure"), (98, "dk / na"), (99, "Weiß nicht"), (999, "不知道"), (-1, "Ei vastausta")],
+)
+@pytest.mark.parametrize("suffix", ["dta", "sav"])
+def test_a_labelled_code_that_stands_apart_is_missing(saved, suffix, code, label):
+    table = saved(BASE.assign(x=BASE.x.mask(GAPS, code)), suffix, {"x": {code: label}})
+    assert same_as(study := fit(table, missing="drop"), BASE[~GAPS])
+    assert label in " ".join(study.notes)
+
+
+def test_labels_that_may_be_quantities_keep_their_numbers(saved):
+    ends = {8: "least", 18: "most"}
+    assert same_as(fit(saved(BASE, "dta", {"x": ends})), BASE)
+    for code, label in [(99, "99 or more"), (50, "Promovierte")]:
+        frame = BASE.assign(x=BASE.x.mask(GAPS, code))
+        with pytest.warns(RmsensWarning, match=label):
+            study = fit(saved(frame, "dta", {"x": ends | {code: label}}))
+        assert_array_equal(study.design.matrix[:, 0], frame.x)
+
+
+@pytest.mark.parametrize(
+    "words", [("Yes", "No", "Refused", "Don't know"), ("Tak", "Nie", "Odmowa", "Nie wiem")]
+)
+def test_non_answers_are_no_third_arm(saved, words):
+    labels = dict(zip([1, 2, 7, 9], words, strict=True))
+    frame = BASE.assign(z=np.where(GAPS, cycle(7, 9, 9), 2 - BASE.z))
+    tables = [saved(frame, "sav", {"z": labels})]
+    tables += [frame.assign(z=frame.z.map(labels))] * (words[0] == "Yes")
+    for table in tables:
+        assert same_as(fit(table, treated=words[0], missing="drop"), BASE[~GAPS])
+        with pytest.raises(InputError, match=f"{words[2]}.* in 12 rows.*--missing drop"):
+            fit(table, treated=words[0])
+
+
+def test_the_event_is_chosen_by_label_or_code_and_always_stated(saved):
+    died = BASE.assign(y=(BASE.y > 5).astype(int))
+    coded = died.assign(y=2 - died.y)
+    table = saved(coded, "dta", {"y": {1: "Dead", 2: "Alive"}})
+    for study in [fit(table, event="dead"), fit(table, event=1), fit(coded, event="1")]:
+        assert same_as(study, died)
+    for frame, said in [
+        (saved(died, "dta", {"y": {0: "Alive", 1: "Dead"}}), 'y = 1 ("Dead") as 1'),
+        (died.assign(y=np.where(died.y, "Yes", "No")), "y = Yes as 1"),
+        (coded, "means more of 2"),
+    ]:
+        assert said in " ".join(fit(frame).notes)
+    for frame, event, cause in [
+        (table, None, "--event"),
+        (table, "Ill", "event is"),
+        (BASE, 1, "needs two"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            fit(frame, event=event)
+
+
+def summary(*statistics, labels=None, frame=PEOPLE):
+    table = frame.iloc[:, 1:].agg(list(statistics)).round(2)
+    return table.set_axis(labels or statistics).to_csv(header=False)
+
+
+@pytest.mark.parametrize(
+    ("under", "foot"),
+    [
+        (",kg,,years\n", ""),
+        ("-,[mmol/L],0/1,yrs\n", ""),
+        ("Who,How heavy are you?,Did you attend?,Schooling\n", ""),
+        ("a,b,c,d\n" + ",".join(['"{""ImportId"":""Q""}"'] * 4) + "\n", ""),
+        (",Open-Ended Response,Response,Response\n", ""),
+        ("", summary("mean", "std", "median", "min", "max")),
+        ("", "\n" + summary("count", "mean", "std", labels=["N", "M", "SD"]) + "Source: us\n"),
+        ("", summary("mean", "std", labels=["Mittelwert", "Standardabweichung"])),
+        ("", summary("max", labels=["Max"])),
+        ("", summary("std", labels=["Std. Dev."])),
+        ("", summary("sum", labels=[""])),
+        ("", BASE.describe().to_csv(header=False)),
+    ],
+    ids=lambda text: text[:14],
+)
+@pytest.mark.parametrize("first", ["ids", "numbers", "category"])
+def test_captions_and_summaries_are_set_aside_with_a_note(saved, under, foot, first):
+    ids = {"ids": PEOPLE.id, "numbers": range(N), "category": cycle("north", "south")}[first]
+    header, rows = PEOPLE.assign(id=ids).to_csv(index=False).split("\n", 1)
+    table = saved(f"{header}\n{under}{rows}{foot}")
+    assert_array_equal(table[list(BASE)], BASE)
+    assert " ".join(table.attrs["notes"]).count("set aside") == len(
+        (under + foot).strip().splitlines()
+    )
+
+
+@pytest.mark.parametrize("last", ["Max,1.5,0,9", "SD,1.5,0,9", "Min,1,0,9\nAl,2,1,9", "N,1,0,9"])
+def test_people_named_like_statistics_are_kept(saved, last):
+    rows = PEOPLE.to_csv(index=False) + last + "\n"
+    assert len(saved(rows)) == rows.count("\n") - 1
+
+
+def test_a_subtotal_above_more_rows_is_refused(saved):
+    with pytest.raises(InputError, match=r'row 122 \("Total"\)'):
+        saved(PEOPLE.to_csv(index=False) + summary("sum", labels=["Total"]) + "Q7,1.5,0,9\n")
+
+
+@pytest.mark.parametrize("name", [".imp", "Imputation_", "_mi_m", "_Imputation_", "imputation"])
+def test_stacked_imputations(name):
+    stack = pd.concat([BASE.assign(**{name: copy}) for copy in (1, 2, 3)], ignore_index=True)
+    with pytest.warns(RmsensWarning, match="3 stacked imputations"):
+        fit(stack)
+    assert same_as(fit(stack, subset=f"`{name}` == 2"), BASE)
+    assert same_as(fit(BASE.assign(imputation=GAPS)), BASE)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "shown_as", "day"),
+    [
+        ("dta", "%td", 366),
+        ("sav", "DATE11", (date(1961, 1, 1) - date(1582, 10, 14)).days * 86400),
+        ("xpt", "DATE9", 366),
+    ],
+)
+def test_an_impossible_date_is_missing(saved, suffix, shown_as, day):
+    table = saved(BASE.assign(seen=np.where(GAPS, 9e14, day)), suffix, formats={"seen": shown_as})
+    assert same_as(fit(table), BASE)
+    assert_array_equal(table.seen.isna(), GAPS)
+    assert table.seen.iloc[0] == pd.Timestamp("1961-01-01")
+
+
+def test_an_impossible_date_in_r_parquet_and_excel(tmp_path):
+    days = np.array([366, 99_000_000])
+    write_r(
+        tmp_path / "a.rds", {"y": (days * 1.0, {"a": "b"}), "seen": (days * 1.0, {"class": "Date"})}
+    )
+    seen = pa.array(days, pa.int32()).cast(pa.date32())
+    parquet.write_table(pa.table({"y": days, "seen": seen}), tmp_path / "a.parquet")
+    book = openpyxl.Workbook()
+    for row in [["y", "seen"], *([day, day] for day in days.tolist())]:
+        book.active.append(row)
+        book.active.cell(book.active.max_row, 2).number_format = "yyyy-mm-dd"
+    book.save(tmp_path / "a.xlsx")
+    for path in tmp_path.iterdir():
+        assert_array_equal(read_table(path).y, days)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "shown_as", "per_second"),
+    [
+        ("sav", "TIME10", 1),
+        ("sav", "DTIME13", 1),
+        ("dta", "%tcHH:MM:SS", 1000),
+        ("xpt", "TIME8", 1),
+    ],
+)
+def test_durations_keep_their_length(saved, suffix, shown_as, per_second):
+    stay = BASE.x * 3 * 3600.0
+    table = saved(BASE.assign(y=stay * per_second), suffix, formats={"y": shown_as})
+    assert_array_equal(table.y, stay)
+
+
+@pytest.mark.parametrize("shown_as", ["[h]:mm:ss", "h:mm"])
+def test_durations_in_a_workbook_and_in_text(tmp_path, saved, shown_as):
+    book, hours = openpyxl.Workbook(), [6, 24, 36, 2000]
+    book.active.append(["stay", "z"])
+    for hour in hours:
+        book.active.append([timedelta(hours=hour), 1])
+        book.active.cell(book.active.max_row, 1).number_format = shown_as
+    book.save(tmp_path / "a.xlsx")
+    text = "stay,z\n" + "".join(f"{hour}:00:00,1\n" for hour in hours)
+    for table in [read_table(tmp_path / "a.xlsx"), saved(text)]:
+        assert table.stay.tolist() == [3600 * hour for hour in hours]
+        assert '"stay" holds times or durations' in table.attrs["notes"][0]
+
+
+def test_a_stored_study_keeps_its_labels_and_its_doubts(saved, tmp_path):
+    frame = BASE.assign(x=cycle("NULL", "some"), site=cycle("01", "02", "03"))
+    with pytest.warns(RmsensWarning, match="zeros in front"):
+        study = fit(saved(frame, keep_default_na=False), ["x", "site"])
+    save_study(study, tmp_path / "data.parquet")
+    with pytest.warns(RmsensWarning, match="zeros in front"):
+        again = Study(pd.read_parquet(tmp_path / "data.parquet"), **model_arguments(study))
+    assert again.notes == study.notes and again.estimate == study.estimate
+
+
+def test_the_examples_raise_no_doubt(fish):
+    assert not fish.design.cautions
+    assert not Study(rmsens.simulate(500), "y", "z", ["x"]).design.cautions
+
+
+PARTS = [
+    ["", "-", "+"],
+    ["", "0", "01", "7", "123", "1234"],
+    ["", ".5", ".234", ".2340"],
+    ["", "", "e1"],
+]
+NUMERAL = st.tuples(*map(st.sampled_from, PARTS)).map("".join)
+
+
+@settings(max_examples=150, derandomize=True, deadline=None)
+@given(
+    st.lists(NUMERAL.filter(lambda s: s[-1:].isdigit()), min_size=1, max_size=3),
+    st.sampled_from([None, ".", ","]),
+)
+def test_the_short_way_to_numbers_agrees_with_the_long(cells, mark):
+    text = pa.array(cells, pa.large_string())
+    if (short := read_plain(text, mark)) is not None:
+        for ours, theirs in zip(short, read_numerals(text, mark), strict=True):
+            assert_array_equal(ours, theirs)
+
+
+@settings(max_examples=150, derandomize=True, deadline=None)
+@given(
+    st.lists(
+        st.tuples(
+            *[st.sampled_from(["a", "", " 1", '"b,c"', '"d""e"', '"f', 'g"', '"h\ni"', ' "j"'])] * 2
+        ),
+        min_size=1,
+        max_size=4,
+    )
+)
+def test_the_short_way_to_cells_agrees_with_the_csv_module(rows):
+    text = "".join(f"{a},{b}\r\n" for a, b in rows)
+    if (grid := delimited._split_regular(text.encode(), ",")) is not None:
+        expected = csv.reader(io.StringIO(text, newline=""), strict=True, skipinitialspace=True)
+        assert grid.map(str.strip).to_numpy().tolist() == [[c.strip() for c in r] for r in expected]
+
+
+def ods(rows):
+    spaces = " ".join(
+        f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
+        for name in ("office", "table")
+    )
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr(
+            "content.xml",
+            f'<office:document-content {spaces}><table:table table:name="Data">{rows}'
+            "</table:table></office:document-content>",
+        )
+    return packed.getvalue()
+
+
+CAPPED = """
+import resource, sys, rmsens
+from rmsens.inputs import decoding
+for limit, most in [(resource.RLIMIT_DATA, 1_500_000_000), (resource.RLIMIT_CPU, 100)]:
+    resource.setrlimit(limit, (most, most))
+decoding.MAX_FILE_BYTES = 60_000_000
+for path in sys.argv[1:]:
+    try:
+        print(rmsens.read_table(path).shape)
+    except rmsens.InputError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap on memory")
+def test_small_files_that_would_be_huge_under_a_cap_on_memory_and_time(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [list(BASE), *BASE.to_numpy().tolist()]:
+        book.active.append(row)
+    book.active["XFD1048576"].number_format = "0.0"  # no value
+    book.save(tmp_path / "styled.xlsx")
+    book.create_sheet("Scratch")["XFD1048576"] = "x"
+    book.save(tmp_path / "elsewhere.xlsx")
+    book.active["XFD1048576"] = "x"
+    book.save(tmp_path / "stray.xlsx")
+    cell = '<table:table-cell office:value-type="float" office:value="1"/>'
+    (tmp_path / "stray.ods").write_bytes(
+        ods(
+            f"<table:table-row>{cell * 2}</table:table-row>"
+            '<table:table-row table:number-rows-repeated="1048574"><table:table-cell/></table:table-row>'
+            f'<table:table-row><table:table-cell table:number-columns-repeated="999"/>{cell}</table:table-row>'
+        )
+    )
+    (tmp_path / "ragged.csv").write_text("y,z\n" + "1,0\n" * 15_000 + "," * 30_000 + "x\n")
+    (tmp_path / "long.csv").write_text("y,z\n" + ",\n" * 20_000_001)
+    (tmp_path / "wide.csv").write_text("y,z\n" + "1,0\n" * 300 + "," * 50_000_000)
+    (tmp_path / "bomb.rds").write_bytes(bz2.compress(bytes(1_000_000)) * 2_000)
+    parquet.write_table(pa.table({"y": pa.nulls(20_000_001)}), tmp_path / "long.parquet")
+    expected = {
+        "styled.xlsx": "(120, 3)",
+        "elsewhere.xlsx": "(120, 3)",
+        "stray.xlsx": "cell XFD1048576 of",
+        "stray.ods": "cell ALL1048576 of",
+        "ragged.csv": "line 15002",
+        "long.csv": "over 20,000,000 rows",
+        "wide.csv": "over 32,767 columns",
+        "bomb.rds": "over 60,000,000 bytes",
+        "long.parquet": "over 20,000,000 rows",
+    }
+    done = subprocess.run(
+        [sys.executable, "-c", CAPPED, *expected], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    for part, line in zip(expected.values(), done.stdout.splitlines(), strict=True):
+        assert part in line
