@@ -93,10 +93,18 @@ def test_the_folder_holds_what_the_docs_say(hostile):
     analysis, out = hostile
     assert analysis.report == out / "analysis.html"
     top = {"analysis.html", "analysis.ipynb", "analysis.json", "data.parquet", "figures", "tables"}
-    assert {path.name for path in out.iterdir()} == top | {".rmsens-files.json"}
+    top |= {"appendix.docx", "references.bib", ".rmsens-files.json"}
+    assert {path.name for path in out.iterdir()} == top
     shared = {"grid", "contour", "curve", "benchmarks", "worst_case", "balance", "overlap", "sizes"}
+    shared |= {"profile", "closeup"}
     assert names(out / "figures") == shared
-    assert names(out / "tables") == shared | {"benchmark_curves", "settings"}
+    tight = {f"{name}_tight" for name in ("grid", "curve", "benchmarks") if analysis.tight}
+    assert names(out / "tables") == shared | tight | {
+        "benchmark_curves",
+        "settings",
+        "tipping",
+        "moved",
+    }
     assert strict_json((out / "analysis.json").read_bytes()) == analysis.to_dict()
     saved = pd.read_csv(out / "tables/grid.csv")
     pd.testing.assert_frame_equal(saved, analysis.grid.table, rtol=1e-13)
@@ -121,13 +129,15 @@ def test_the_page_reads_offline(hostile, browser, width):
     page.on("request", lambda request: requests.append(request.url))
     page.goto(analysis.report.as_uri())
     assert [url for url in requests if not url.startswith("data:")] == [page.url]
-    assert page.locator("h1 + .headline p").all_inner_texts() == analysis.paragraphs
+    assert page.locator("h1 + .headline p").all_inner_texts() == [
+        words for name, words in analysis.conclusion.items() if name != "curve"
+    ]
     text = page.inner_text("main")
     assert all(name in text for name in [OUTCOME, TREATMENT, LABEL, *COVARIATES])
     assert "import rmsens" not in text and "import rmsens" in page.text_content("main")
     assert r"\Lambda" not in text and page.locator("mfrac").first.bounding_box()["height"] > 20
     assert page.locator("script, .warning").count() == 0
-    assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 8
+    assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 10
     assert page.evaluate("document.documentElement.scrollWidth") <= width
 
 
@@ -144,7 +154,7 @@ def test_a_smaller_report_leaves_nothing_stale(hostile, tmp_path):
     out = shutil.copytree(hostile[1], tmp_path / "out")
     (out / "figures/mine.png").write_text("mine")
     analysis = rmsens.analyze(make_study(covariates=[]), lam=[1, np.inf], n_resamples=0, out=out)
-    assert names(out / "figures") == {"grid", "worst_case", "overlap", "sizes", "mine"}
+    assert names(out / "figures") == {"profile", "grid", "worst_case", "overlap", "sizes", "mine"}
     assert "none were made" in analysis.report.read_text(encoding="utf-8")
     stored = strict_json((out / "analysis.json").read_bytes())
     assert stored["curve"] is stored["grid"][0]["ci_lower"] is stored["settings"]["seed"] is None

@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['draw_curve', 'draw_yardsticks', 'draw_prediction_set']
 
-# %% ../../nbs/figures/11_strengths.ipynb #c8b5e54c
-from collections.abc import Mapping
+# %% ../../nbs/figures/11_strengths.ipynb #f3c266e1
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -57,17 +57,17 @@ def draw_curve(
         ax.set_xticks(quantiles)
     return ax
 
-# %% ../../nbs/figures/11_strengths.ipynb #89ae3922
+# %% ../../nbs/figures/11_strengths.ipynb #ebded331
 @without_tex
-def draw_yardsticks(curves: Mapping[str, pd.DataFrame], needed: float, ax: Axes) -> Axes:
-    """Add covariates' curves, the closest first, to those of a robustness curve that ends at `needed`."""
+def draw_yardsticks(curves: Sequence[tuple[str, pd.DataFrame]], needed: float, ax: Axes) -> Axes:
+    """Add covariates' named curves, the closest first, to those of a robustness curve that ends at `needed`."""
     bottom, top = ax.get_ylim()
 
     def height(lam: float) -> float:
         return float(np.log(min(lam, top) / bottom) / np.log(top / bottom))
 
     ends = [(height(needed), "needed", ax.lines[0].get_color())]
-    for i, (name, rows) in enumerate(curves.items()):
+    for i, (name, rows) in enumerate(curves):
         rows, colour = rows.sort_values("quantile"), NEUTRAL if i else YARDSTICK
         line = {"color": tint(colour, 1 if i < 6 else 0.4), "linewidth": 0.8 if i else 1.8}
         marker = "o" if len(rows) == 1 else ""

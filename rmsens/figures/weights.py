@@ -74,7 +74,7 @@ def draw_worst_case(
     set_title(ax, f"{METHODS[method].name}: weights at the {side} bound", kinds)
     return ax
 
-# %% ../../nbs/figures/12_weights.ipynb #3fd5d95e
+# %% ../../nbs/figures/12_weights.ipynb #fd11299c
 @without_tex
 def draw_balance(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Each `column`'s standardised difference `before` and `after` weighting."""
@@ -88,6 +88,7 @@ def draw_balance(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     names = [fitted(name, 48, 1) for name in shown.column]
     ax.set_yticks(rows, names, fontsize="small", **VERBATIM)
     ax.set_xlabel("Treated minus controls, in standard deviations")
+    ax.set_ylim(-0.6, len(shown) - 0.4)
     number_ticks(ax.xaxis)
     some = ["The 30 least balanced columns"] * (len(shown) < len(table))
     set_title(ax, *some, "Before (open) and after (filled) weighting")

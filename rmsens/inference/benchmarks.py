@@ -59,7 +59,7 @@ def least_multiple(strength: Vector, needed: Vector) -> float:
         ratios = np.log(needed) / np.log(strength)
     return float(np.where(np.isnan(ratios), 0, ratios).max())
 
-# %% ../../nbs/inference/14_benchmarks.ipynb #3b7f7d35
+# %% ../../nbs/inference/14_benchmarks.ipynb #c312a3a0
 @dataclass(frozen=True, repr=False, eq=False)
 class Benchmarks(Record):
     """How strong each observed covariate would be, had it been hidden.
@@ -86,7 +86,8 @@ class Benchmarks(Record):
 
         table = self.table.assign(lam=self.table.lam**self.multiple)
         top = table.lam[np.isfinite(table.lam)].to_numpy().max(initial=1.1)
-        curves = {name: table[table.covariate == name] for name in self.verdicts.covariate}
+        label = self.curve.inquiry.plan.study.label
+        curves = [(label(name), table[table.covariate == name]) for name in self.verdicts.covariate]
         ax = self.curve.plot(new_axes(ax, (7.2, 4)), top=top)
         return draw_yardsticks(curves, table.needed.max(), ax)
 

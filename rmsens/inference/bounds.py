@@ -61,7 +61,7 @@ def _worst_case(study: Study, lam: Pair, found: Solution, method: str) -> pd.Dat
     }
     return pd.DataFrame(columns, design.index)
 
-# %% ../../nbs/inference/04_bounds.ipynb #7a900a4f
+# %% ../../nbs/inference/04_bounds.ipynb #1885bfd0
 @dataclass(frozen=True, repr=False, eq=False)
 class Bounds(Record):
     """The least and greatest estimate that a sensitivity model allows.
@@ -96,7 +96,8 @@ class Bounds(Record):
         """Draw the worst-case weights against the outcome."""
         from rmsens.figures.weights import draw_worst_case
 
-        return draw_worst_case(self.worst_case(side), self.study.outcome, side, "paper", ax)
+        outcome = self.study.label(self.study.outcome)
+        return draw_worst_case(self.worst_case(side), outcome, side, self.method, ax)
 
     @property
     def weights(self) -> pd.DataFrame:

@@ -50,7 +50,7 @@ def consequence(scope: str, quantile: float, lam: float) -> str:
         "where it may be extreme"
     )
 
-# %% ../../nbs/inference/12_curve.ipynb #41b43621
+# %% ../../nbs/inference/12_curve.ipynb #22ac3458
 @dataclass(frozen=True, repr=False, eq=False)
 class RobustnessCurve(Answer):
     """The least confounding, at each quantile, under which the effect is no longer significant.
@@ -69,7 +69,9 @@ class RobustnessCurve(Answer):
         """Draw the curve, on an axis that runs at least to the factor `top`."""
         from rmsens.figures.strengths import draw_curve
 
-        return draw_curve(self.table, "paper", self.inquiry.scope, self.inquiry.premise, ax, top)
+        return draw_curve(
+            self.table, self.method, self.inquiry.scope, self.inquiry.premise, ax, top
+        )
 
     @property
     def sentences(self) -> list[str]:

@@ -45,7 +45,7 @@ def effective_size(weights: Vector) -> float:
     """The number of equal weights that these are worth."""
     return float(weights.sum() ** 2 / (weights**2).sum())
 
-# %% ../../nbs/inference/15_diagnostics.ipynb #53a55efc
+# %% ../../nbs/inference/15_diagnostics.ipynb #1184e55f
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnostics(Record):
     """Balance, overlap and effective sample sizes, with no hidden confounding.
@@ -71,7 +71,11 @@ class Diagnostics(Record):
 
         if check_choice("kind", kind, ("balance", "overlap", "sizes")) == "overlap":
             return draw_overlap(self.study.propensity.to_numpy(), self.study.design.treated, ax)
-        return draw_sizes(self.sizes, ax) if kind == "sizes" else draw_balance(self.balance, ax)
+        if kind == "sizes":
+            return draw_sizes(self.sizes, ax)
+        return draw_balance(
+            self.balance.assign(column=self.balance.column.map(self.study.label)), ax
+        )
 
     def _shown(self) -> pd.DataFrame | None:
         return self.balance if len(self.balance) else None

@@ -46,7 +46,7 @@ def check_grid(lam: Any, delta: Any, scope: str, estimand: str) -> list[Model]:
         raise InputError(f"{sizes}. The grid needs from 1 to {MAX_MODELS:,} cells.")
     return [check_model(one, share, scope, estimand) for one in lams for share in deltas]
 
-# %% ../../nbs/inference/09_grid.ipynb #f9043f5f
+# %% ../../nbs/inference/09_grid.ipynb #c77071dd
 @dataclass(frozen=True, repr=False, eq=False)
 class Grid(Record):
     """Bounds and confidence limits for many sensitivity models.
@@ -77,18 +77,20 @@ class Grid(Record):
         from rmsens.figures.effects import draw_grid
         from rmsens.figures.scales import EffectScale
 
-        ratio = self.study.sample.is_ratio
-        scale = EffectScale(self.study.outcome, null_value(null, ratio), ratio)
-        return draw_grid(self.table, scale, "paper", self.confidence_level, ax)
+        study, ratio = self.study, self.study.is_ratio
+        scale = EffectScale(study.label(study.outcome), null_value(null, ratio), ratio)
+        return draw_grid(self.table, scale, self.method, self.confidence_level, ax)
 
     def plot_contour(self, ax: "Axes | None" = None, *, null: float = Options.null) -> "Axes":
         """Map the confidence limit nearer to `null`, with the line where it reaches `null`."""
         from rmsens.figures.effects import draw_contour
         from rmsens.figures.scales import EffectScale
 
-        study, ratio = self.study, self.study.sample.is_ratio
-        scale = EffectScale(study.outcome, null_value(null, ratio), ratio)
-        return draw_contour(self.table, scale, "paper", self.confidence_level, study.estimate, ax)
+        study, ratio = self.study, self.study.is_ratio
+        scale = EffectScale(study.label(study.outcome), null_value(null, ratio), ratio)
+        return draw_contour(
+            self.table, scale, self.method, self.confidence_level, study.estimate, ax
+        )
 
     def _shown(self) -> pd.DataFrame:
         return self.table.dropna(axis=1, how="all")

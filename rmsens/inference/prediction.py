@@ -31,7 +31,7 @@ def fan(n_points: int) -> list[tuple[float, float]]:
     rates = np.linspace(0, 2, n_points).tolist()
     return [(min(1.0, 2 - rate), min(1.0, rate)) for rate in rates]
 
-# %% ../../nbs/inference/13_prediction.ipynb #6c0e67ca
+# %% ../../nbs/inference/13_prediction.ipynb #b2befbba
 @dataclass(frozen=True, repr=False, eq=False)
 class PredictionSet(Answer):
     """The pairs (treated, control) of quantiles of confounding that a null effect allows.
@@ -63,7 +63,9 @@ class PredictionSet(Answer):
         """Shade the set."""
         from rmsens.figures.strengths import draw_prediction_set
 
-        return draw_prediction_set(self.table, self.quantiles, "paper", self.inquiry.premise, ax)
+        return draw_prediction_set(
+            self.table, self.quantiles, self.method, self.inquiry.premise, ax
+        )
 
     @property
     def sentence(self) -> str:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Study']
 
-# %% ../../nbs/method/20_study.ipynb #23028389
+# %% ../../nbs/method/20_study.ipynb #6c06b470
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -30,7 +30,13 @@ from rmsens.method.sample import (
 from .sampling import Sampling, refuse_rows
 from .sensitivity import ESTIMANDS
 from .whitening import whiten
-from .wording import column_labels, effect_words, remarks_on, sampling_words
+from rmsens.method.wording import (
+    column_labels,
+    effect_words,
+    remarks_on,
+    sampling_words,
+    term_label,
+)
 
 # %% ../../nbs/method/20_study.ipynb #07e01fe8
 def _sources(design: Design) -> list[Hashable]:
@@ -143,7 +149,7 @@ def _as_kept(arguments: dict[str, Any], design: Design, **optional: Any) -> dict
     used = {name: value for name, value in optional.items() if value is not None}
     return arguments | formula | dict(design.named) | used
 
-# %% ../../nbs/method/20_study.ipynb #5f0bb69f
+# %% ../../nbs/method/20_study.ipynb #b555c89b
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Study(Record):
     """An observational study, checked and fitted.
@@ -302,7 +308,10 @@ class Study(Record):
         return {str(name): text for name, text in self.arguments.get("labels", {}).items()}
 
     def label(self, column: Hashable) -> str:
-        """The text to show for `column`: its label, or else its name."""
+        """The text to show for a column of the data or of the model: its label, or else its name."""
+        terms = (term for term in self.design.terms if term.name == column)
+        if str(column) not in self.labels and (term := next(terms, None)):
+            return term_label(term, self.labels)
         return self.labels.get(str(column), str(column))
 
     @property

@@ -5,7 +5,7 @@ r"""What do $\Lambda$ and $\delta$ each do to my result?"""
 # %% auto #0
 __all__ = ['LAM_STOPS', 'DELTA_STOPS', 'View', 'look', 'widen', 'picture', 'Explorer', 'explore']
 
-# %% ../../nbs/present/01_explorer.ipynb #e1c17f8b
+# %% ../../nbs/present/01_explorer.ipynb #2f2f3749
 import html
 import io
 import warnings
@@ -18,18 +18,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..bootstrap.draws import Resamples, check_study, use_draws
+from ..bootstrap.maxima import check_method
 from ..core.arrays import Seed
 from ..core.errors import RmsensWarning
-from ..core.options import Options
+from ..core.options import Options, documented
 from ..core.parallel import Workers
 from ..core.records import number, percent
+from ..figures.effects import draw_interval
+from ..figures.scales import EffectScale
 from ..inference.bounds import Bounds, bounds
 from ..inference.grid import check_grid
-from ..inference.intervals import Interval, confidence_interval, interval_tails
+from ..inference.intervals import Interval, confidence_interval, model_tails
 from ..method.study import Study
-from .plots import BLUE, new_axes
 
-# %% ../../nbs/present/01_explorer.ipynb #1eaaa1fb
+# %% ../../nbs/present/01_explorer.ipynb #37feabb6
 class View(NamedTuple):
     """The answers at one position of the sliders, and any warnings that they raised."""
 
@@ -38,56 +40,48 @@ class View(NamedTuple):
     cautions: tuple[str, ...]
 
 
-def look(study: Study, lam: float, delta: float, *, scope: str, **options: Any) -> View:
+def look(
+    study: Study,
+    lam: float,
+    delta: float,
+    *,
+    scope: str,
+    method: str = Options.method,
+    **options: Any,
+) -> View:
     """Analyse one model. `options` are for `confidence_interval`, and include the draws."""
     # Jupyter hides what a slider's callback warns of, so we keep the warnings to show them.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RmsensWarning)
-        found = bounds(study, lam, delta, scope=scope)
-        interval = confidence_interval(study, lam, delta, scope=scope, **options)
+        found = bounds(study, lam, delta, scope=scope, method=method)
+        interval = confidence_interval(study, lam, delta, scope=scope, method=method, **options)
     return View(found, interval, tuple(dict.fromkeys(str(one.message) for one in caught)))
 
-# %% ../../nbs/present/01_explorer.ipynb #4ebc9e90
+# %% ../../nbs/present/01_explorer.ipynb #cf66218f
 def widen(reach: tuple[float, float], view: View) -> tuple[float, float]:
-    """`reach`, stretched to hold the view's finite bounds and limits."""
+    """`reach`, stretched to hold those of the view's bounds and limits that its axis can show."""
     found, interval = view.bounds, view.interval
     ends = np.array([*reach, found.lower, found.upper, interval.lower, interval.upper])
-    return ends[np.isfinite(ends)].min(), ends[np.isfinite(ends)].max()
+    shown = ends[np.isfinite(ends) & ((ends > 0) | (not found.study.is_ratio))]
+    return shown.min(), shown.max()
 
-# %% ../../nbs/present/01_explorer.ipynb #2db38c5e
+# %% ../../nbs/present/01_explorer.ipynb #f87f1602
 def _plot_effect(view: View, reach: tuple[float, float], ax: Axes) -> None:
     found, interval, study = view.bounds, view.interval, view.bounds.study
-    margin = 0.05 * (reach[1] - reach[0]) or 1
-    left, right = reach[0] - margin, reach[1] + margin
-    rows = np.array([(interval.lower, interval.upper), (found.lower, found.upper)])
-    for row, (ends, style) in enumerate(zip(rows, ("dashed", "solid"), strict=True)):
-        shown = ends.clip(left, right)
-        ax.plot(
-            shown,
-            [row, row],
-            color=BLUE,
-            linestyle=style,
-            linewidth=1.2 + 1.8 * row,
-            solid_capstyle="butt",
-        )
-        for end, marker in zip(shown, np.where(np.isinf(ends), ["<", ">"], "|"), strict=True):
-            ax.plot(end, row, marker, color=BLUE, markersize=8, clip_on=False)
-    ax.plot(study.estimate, 1, "o", color="black", markersize=4)
-    ax.axvline(0, color="black", linewidth=0.8)
-    ax.set_yticks([0, 1], [f"{percent(interval.confidence_level)} interval", "bounds"])
-    ax.set(xlim=(left, right), ylim=(-0.6, 1.6))
-    ax.set_xlabel(f"Effect on {study.outcome} (dot: if nothing is hidden)", parse_math=False)
+    scale = EffectScale(study.label(study.outcome), float(study.is_ratio), study.is_ratio)
+    ends = [(interval.lower, interval.upper), (found.lower, found.upper)]
+    draw_interval(ends, study.estimate, scale, found.method, interval.confidence_level, ax, reach)
 
-# %% ../../nbs/present/01_explorer.ipynb #2b374a6e
+# %% ../../nbs/present/01_explorer.ipynb #baa3bb51
 def picture(view: View, reach: tuple[float, float]) -> bytes:
     """The view as a PNG image, with an effect axis that covers `reach`."""
-    figure, image = Figure(figsize=(8, 4.4), layout="constrained"), io.BytesIO()
+    figure, image = Figure(figsize=(8.6, 4.8), layout="constrained"), io.BytesIO()
     axes = figure.subplot_mosaic([["effect", "effect"], ["lower", "upper"]], height_ratios=[1, 3.2])
-    _plot_effect(view, reach, new_axes(axes["effect"]))
+    _plot_effect(view, reach, axes["effect"])
     axes["upper"].sharey(axes["lower"])
     for side in ("lower", "upper"):
         view.bounds.plot(axes[side], side=side).set_ylabel("")
-    axes["lower"].set_ylabel("Weight\n(treated above, controls below)")
+    axes["lower"].set_ylabel("Weight")
     figure.savefig(image, format="png", dpi=90)
     return image.getvalue()
 
@@ -166,28 +160,33 @@ class Explorer:
         still = {"image/png": bytes(self._image.value)} if self.view else {}
         return {**self.widget._repr_mimebundle_(**options), "text/plain": repr(self), **still}
 
-# %% ../../nbs/present/01_explorer.ipynb #f864410f
+# %% ../../nbs/present/01_explorer.ipynb #1585a4e1
 LAM_STOPS = (1, 1.1, 1.2, 1.3, 1.4, 1.5, 1.75, 2, 2.5, 3, 4, 5, 7.5, 10)
 DELTA_STOPS = (0, 0.005, 0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.15, 0.2)
 
 
+@documented
 def explore(
     study: Study,
     lam: Sequence[float] | float = LAM_STOPS,
     delta: Sequence[float] | float | None = None,
     *,
-    scope: str = "arms",
-    confidence_level: float = 0.95,
-    alternative: str = "two-sided",
-    zeta: float | None = None,
-    narrow: bool = False,
-    xi: float = 1,
-    n_resamples: int = 1000,
-    rng: Seed = None,
-    resamples: Resamples | None = None,
-    n_jobs: int | None = -1,
+    scope: str = Options.scope,
+    method: str = Options.method,
+    confidence_level: float = Options.confidence_level,
+    alternative: str = Options.alternative,
+    zeta: float | None = Options.zeta,
+    narrow: bool = Options.narrow,
+    xi: float = Options.xi,
+    bias_correction: bool = Options.bias_correction,
+    n_resamples: int = Options.n_resamples,
+    rng: Seed = Options.rng,
+    resamples: Resamples | None = Options.resamples,
+    n_jobs: int | None = Options.n_jobs,
 ) -> Explorer:
     """Sliders for Jupyter that redraw the bounds, the interval and the worst-case weights.
+
+    One set of draws serves every position.
 
     Parameters
     ----------
@@ -195,8 +194,6 @@ def explore(
     lam, delta : lists of float
         The stops of each slider, which starts at the least. A single value is held fixed, with no
         slider. By default `delta` runs from 0 to 0.2 for the overlap effect, and is 0 for the others.
-    scope, confidence_level, alternative, zeta, narrow, xi, n_resamples, rng, resamples, n_jobs
-        As in `confidence_interval`. One set of draws serves every position.
 
     Returns
     -------
@@ -207,13 +204,13 @@ def explore(
     ImportError
         If ipywidgets is missing. The message gives the command that installs it.
     """
-    check_study(study)
+    options, sample = Options.among(locals()), check_study(study)
     if delta is None:
         delta = DELTA_STOPS if study.estimand == "overlap" else 0
     models = check_grid(lam, delta, scope, study.estimand)
-    Options(scope=scope, narrow=narrow, xi=xi)
+    method = check_method(sample, options)
     for model in models:
-        interval_tails(model, confidence_level, alternative, zeta)
+        model_tails(study, model, method, options)
     lams = _slider("lam, Λ", {model.lam[0] for model in models}, number)
     deltas = _slider("delta, δ", {model.delta[0] for model in models}, percent)
     analyse = partial(
@@ -225,6 +222,8 @@ def explore(
         zeta=zeta,
         narrow=narrow,
         xi=xi,
+        method=method,
+        bias_correction=bias_correction,
         resamples=use_draws(study, resamples, n_resamples, rng, Workers(n_jobs, None)),
         n_jobs=n_jobs,
         progress=False,

@@ -45,15 +45,15 @@ def _output_html(output: Any, caption: str) -> str:
         return "".join(f'<p class="warning">{line}</p>' for line in text.splitlines())
     return f"<pre>{text}</pre>" if text else ""
 
-# %% ../../nbs/publishing/02_pages.ipynb #2741fc01
+# %% ../../nbs/publishing/02_pages.ipynb #90f8f7e4
 def _folded(sources: list[str]) -> str:
     code = highlight("\n\n".join(sources), PythonLexer(), HtmlFormatter())
     return f"<details><summary>Code</summary>{code}</details>" if sources else ""
 
 
 def _headline(shown: str) -> str:
-    """The headline's section, with its first figure marked to stand beside the words."""
-    marked = re.sub(r"<figure\b.*?</figure>", r'<div class="beside">\g<0></div>', shown, count=1)
+    """The headline's section, with its figures and tables marked to stand beside the words."""
+    marked = re.sub(r"<figure\b.*</figure>", r'<div class="beside">\g<0></div>', shown, flags=re.S)
     return f'<section class="headline">{marked}</section>'
 
 
@@ -77,14 +77,14 @@ def notebook_html(notebook: Any) -> tuple[str, str]:
                 body, code = body + shown + _folded(code), []
     return title, headline + body + _folded(code)
 
-# %% ../../nbs/publishing/02_pages.ipynb #63e97c15
+# %% ../../nbs/publishing/02_pages.ipynb #d2d69566
 _STYLE = """
 body { max-width: 54rem; margin: 0 auto; padding: 1rem 1rem 4rem; color: #1c2127;
   background: #fff; font: 1rem/1.5 system-ui, sans-serif; overflow-wrap: break-word; }
 h1 { margin: .4rem 0 .8rem; font-size: 1.6rem; line-height: 1.2; }
 h2 { margin-top: 2.5rem; padding-bottom: .2rem; border-bottom: 1px solid #d8dde3; line-height: 1.3; }
 a { color: #0072b2; }
-blockquote { margin: 1rem 0; padding-left: 1rem; border-left: 3px solid #d8dde3; color: #4a535e; }
+blockquote, .quote { margin: 1rem 0; padding-left: 1rem; border-left: 3px solid #d8dde3; }
 .headline > p { margin: .5rem 0; }
 .headline:not(:has(figure)) { padding: .4rem 1rem; border-left: 4px solid #4a535e; background: #f6f7f8; }
 .warning { padding: .4rem 1rem; border-left: 4px solid #b3261e; background: #fdf1f0; }
@@ -109,10 +109,14 @@ td[style$="right"] { white-space: nowrap; }
 @media (min-width: 72rem) {
   body:has(.headline figure) { max-width: 76rem; }
   body:has(.headline figure) main > :not(h1, .headline) { max-width: 54rem; }
-  .headline:has(figure) { display: flow-root; font-size: .95rem; }
-  .headline .beside { float: right; width: 52%; margin-left: 2rem; }
+  .headline:has(figure) { display: grid; grid-template-columns: minmax(0, 10fr) minmax(0, 11fr);
+    column-gap: 2rem; font-size: .88rem; line-height: 1.4; }
+  .headline > p { grid-column: 1; margin: .3rem 0; }
+  .headline .beside { grid-column: 2; grid-row: 1 / span 99; }
+  .headline figcaption { font-size: .78rem; line-height: 1.3; }
+  .headline table { font-size: .78rem; }
+  .headline :is(th, td) { padding: .15rem .4rem; }
   .headline figure { margin: .4rem 0 .8rem; }
-  .headline .warning { display: flow-root; }
 }
 @page { margin: 18mm; @bottom-center { content: counter(page); font: 9pt system-ui, sans-serif; } }
 @media print {
@@ -121,10 +125,12 @@ td[style$="right"] { white-space: nowrap; }
   details { display: none; }
   .wide, pre, div.math { overflow: visible; }
   pre { white-space: pre-wrap; }
-  td[style$="left"] { overflow-wrap: anywhere; }
-  img { max-height: 19cm; object-fit: contain; }
+  td[style$="left"]:last-child { overflow-wrap: anywhere; }
+  th, td { padding: .15rem .5rem; }
+  img { zoom: .75; }
+  h2 { margin-top: 1.6rem; }
   figure, tr, .warning { break-inside: avoid; }
-  h2, h3, figcaption:first-child { break-after: avoid; }
+  h2, h3, h2 + p:has(+ figure), figcaption:first-child { break-after: avoid; }
   a { color: inherit; text-decoration: none; }
 }
 """
