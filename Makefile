@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 OUT ?= out
+SAMPLES ?= nhefs reproduction coverage
 export PATH := $(abspath $(BIN)):$(PATH)
 
 .PHONY: run test lint check-export export bench docs lab
@@ -37,6 +38,7 @@ bench: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-dev
 	@work=$$(mktemp -d) && trap 'rm -rf "$$work"' EXIT \
 	&& $(BIN)/sphinx-build -q -W --keep-going -c docs -d "$$work/doctrees" . "$$work/site" \
+	&& $(BIN)/python docs/samples.py "$$work/site/samples" $(SAMPLES) \
 	&& rm -rf site && mv "$$work/site" site && echo "Open site/index.html"
 
 lab: $(VENV)/.installed-dev

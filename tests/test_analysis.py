@@ -5,6 +5,7 @@ import re
 import shutil
 from pathlib import Path
 
+import docx
 import nbformat
 import numpy as np
 import pandas as pd
@@ -139,6 +140,38 @@ def test_the_page_reads_offline(hostile, browser, width):
     assert page.locator("script, .warning").count() == 0
     assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 10
     assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def test_every_figure_and_table_is_numbered_captioned_and_in_word(hostile, browser):
+    analysis, out = hostile
+    page = browser.new_page(offline=True)
+    page.goto(analysis.report.as_uri())
+    word = docx.Document(str(out / "appendix.docx"))
+    for kind, tag, saved in [
+        ("Figure", "img", word.inline_shapes),
+        ("Table", "table", word.tables),
+    ]:
+        captions = page.locator(f"figure:has({tag}) figcaption").all_inner_texts()
+        assert [one.split(".")[0] for one in captions] == [
+            f"{kind} {i + 1}" for i in range(len(saved))
+        ]
+        written = [" ".join(paragraph.text.split()) for paragraph in word.paragraphs]
+        assert all(" ".join(caption.split()) in written for caption in captions)
+    assert len({*page.evaluate("[...document.images].map(image => image.alt)")} - {""}) == 10
+    cells = [cell.text for table in word.tables for row in table.rows for cell in row.cells]
+    assert cells == page.locator("figure :is(th, td)").all_text_contents()
+    assert "@article{cui2025," in (out / "references.bib").read_text(encoding="utf-8")
+
+
+def test_the_first_screen_has_the_figure_and_nothing_is_cut_off_on_paper(hostile, browser):
+    page = browser.new_page(viewport={"width": 1280, "height": 800})
+    page.goto(hostile[0].report.as_uri())
+    box = page.locator("#figure-1").bounding_box()
+    assert box["y"] + box["height"] < 800 and page.locator(".headline #table-1").count() == 1
+    page.emulate_media(media="print")
+    page.set_viewport_size({"width": 658, "height": 980})  # A4, less its margins
+    assert page.evaluate("document.documentElement.scrollWidth") <= 658
+    assert not page.locator("summary").first.is_visible()
 
 
 def test_the_notebook_runs_again_from_a_copy_of_its_folder(hostile, tmp_path):

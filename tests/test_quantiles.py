@@ -174,7 +174,11 @@ def test_a_duplicate_covariate_does_not_change_the_benchmarks():
     [
         (rmsens.robustness_curve, {"quantiles": [95]}, r"quantiles must be in \[0, 1\]"),
         (rmsens.robustness_curve, {"quantiles": []}, "empty"),
-        (rmsens.robustness_curve, {"nul": 1}, 'no option "nul". The options are scope, method, null,'),
+        (
+            rmsens.robustness_curve,
+            {"nul": 1},
+            'no option "nul". The options are scope, method, null,',
+        ),
         (rmsens.covariate_benchmarks, {"curve": "curve"}, "this study's robustness_curve"),
         (rmsens.robustness_curve, {"null": math.inf}, "finite"),
         (rmsens.robustness_curve, {"zeta": 0.01}, "superpopulation"),

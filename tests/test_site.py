@@ -16,6 +16,7 @@ from rmsens.core.records import Record
 MAKE_DOCS = [
     "make",
     "docs",
+    "SAMPLES=",  # each report has tests of its own
     f"BIN={Path(sys.executable).parent}",
     "--assume-old=.venv/.installed-dev",
 ]

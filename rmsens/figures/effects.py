@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ENDS', 'draw_grid', 'draw_interval', 'draw_contour']
 
-# %% ../../nbs/figures/10_effects.ipynb #601a0022
+# %% ../../nbs/figures/10_effects.ipynb #735406cf
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -25,6 +25,7 @@ from rmsens.figures.style import (
     SHARE,
     VERBATIM,
     fitted,
+    keep_plain,
     new_axes,
     set_title,
     tint,
@@ -98,7 +99,7 @@ def draw_interval(
     set_title(ax, f"{look.name}. Dot: the estimate if nothing is hidden")
     return ax
 
-# %% ../../nbs/figures/10_effects.ipynb #865f48e6
+# %% ../../nbs/figures/10_effects.ipynb #5a046072
 def _facing(table: pd.DataFrame, scale: EffectScale, estimate: float) -> tuple[str, pd.DataFrame]:
     """The side that faces the null, and its limits with a row for each `delta`."""
     table = table[np.isfinite(table.lam)].drop_duplicates(["lam", "delta"])
@@ -127,6 +128,7 @@ def _shade(ax: Axes, limits: pd.DataFrame, scale: EffectScale, ends: list[str], 
     values = np.exp(levels + null) if scale.is_ratio else levels + null
     bar.set_ticks(levels.tolist(), labels=[number(value, 3) for value in values], **VERBATIM)
     bar.set_label(label, fontsize="small", **VERBATIM)
+    keep_plain(bar.ax)
     if height.min() < 0 < height.max():
         ax.contour(limits.columns, limits.index, height, [0], colors=NULL, linewidths=2)
 

@@ -4,16 +4,17 @@
 
 # %% auto #0
 __all__ = ['TREATED', 'CONTROL', 'YARDSTICK', 'NEUTRAL', 'NULL', 'METHODS', 'FACTOR', 'SHARE', 'ON_EDGE', 'VERBATIM', 'Look',
-           'tint', 'new_axes', 'set_title', 'without_tex', 'fitted', 'label_ends']
+           'tint', 'new_axes', 'set_title', 'keep_plain', 'without_tex', 'fitted', 'label_ends']
 
-# %% ../../nbs/figures/00_style.ipynb #85abb9bf
+# %% ../../nbs/figures/00_style.ipynb #8dc14fd2
 import textwrap
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, NamedTuple, ParamSpec
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.text import Text
@@ -54,9 +55,37 @@ def set_title(ax: Axes, *lines: str) -> None:
     """Say what the axes show."""
     ax.set_title("\n".join(lines), loc="left", fontsize="medium")
 
-# %% ../../nbs/figures/00_style.ipynb #dc50d7bc
+# %% ../../nbs/figures/00_style.ipynb #37db0d7b
 VERBATIM: dict[str, Any] = {"usetex": False, "parse_math": False}
 _Arguments = ParamSpec("_Arguments")
+
+
+def _has(font: str, character: str) -> bool:
+    try:
+        return bool(font_manager.get_font(font).get_char_index(ord(character)))
+    except (OSError, RuntimeError):  # it was removed since Matplotlib listed it, or is damaged
+        return False
+
+
+@cache
+def _lender(character: str) -> str | None:
+    """The family of an installed font that has `character`."""
+    fonts = sorted(
+        font_manager.fontManager.ttflist, key=lambda font: ("Sans" not in font.name, font.name)
+    )
+    plain = (one for one in fonts if one.style == "normal" and "Last Resort" not in one.name)
+    return next((one.name for one in plain if _has(one.fname, character)), None)
+
+
+def keep_plain(ax: Axes) -> Axes:
+    """Keep every text of `ax` from TeX, and give it fonts for all its characters."""
+    for text in ax.findobj(Text):  # this makes each axis's first tick, which later ticks copy
+        text.set_usetex(False)
+        if rare := sorted(one for one in set(text.get_text()) if not one.isascii()):
+            font = font_manager.findfont(text.get_fontproperties())
+            lenders = [_lender(one) for one in rare if not _has(font, one)]
+            text.set_fontfamily([*dict.fromkeys([*text.get_fontfamily(), *filter(None, lenders)])])
+    return ax
 
 
 def without_tex(draw: Callable[_Arguments, Axes]) -> Callable[_Arguments, Axes]:
@@ -64,11 +93,7 @@ def without_tex(draw: Callable[_Arguments, Axes]) -> Callable[_Arguments, Axes]:
 
     @wraps(draw)
     def drawn(*args: _Arguments.args, **options: _Arguments.kwargs) -> Axes:
-        ax = draw(*args, **options)
-        # This also makes each axis's first tick, which all later ticks copy.
-        for text in ax.findobj(Text):
-            text.set_usetex(False)
-        return ax
+        return keep_plain(draw(*args, **options))
 
     return drawn
 

@@ -1,0 +1,140 @@
+"""The figures, tables and words of the analyst's report. `test_analysis.py` opens the whole page."""
+
+import re
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.colors import same_color
+from matplotlib.texmanager import TexManager
+from matplotlib.text import Text
+
+import rmsens
+from rmsens.appendix import listings, pictures
+from rmsens.appendix.manuscript import assumptions, methods_paragraph
+from rmsens.figures.style import METHODS
+from rmsens.present.explorer import picture
+from rmsens.publishing.bibliography import cited_in
+
+QUICK = {"n_resamples": 100, "rng": 0, "n_jobs": 1}
+LABELS = {"y": r"Cost, 50% of $\oops$", "z": "Drug & diet", "x": r"\input{age}"}
+pytestmark = pytest.mark.filterwarnings("ignore:.*too few:rmsens.RmsensWarning")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def data():
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(size=120), rng.random(120) < 0.5
+    y = 1.5 * z + x + rng.normal(size=120)
+    return pd.DataFrame({"y": y, "z": z, "x": x, "high": y > 0.5, "site": np.arange(120) % 30})
+
+
+def analyse(data, outcome="y", options=(), **arguments):
+    study = rmsens.Study(data, outcome, "z", ["x"], labels=LABELS, **arguments)
+    return rmsens.analyze(study, **{"lam": [1, 2], "progress": False, **QUICK, **dict(options)})
+
+
+@pytest.fixture(scope="module")
+def both(data):
+    return analyse(data, options={"delta": [0, 0.05]})
+
+
+@pytest.fixture(scope="module")
+def ratio(data):
+    return analyse(data, "high", {"delta": [0, 0.05]}, effect="ratio", clusters="site")
+
+
+def words_in(ax):
+    return " ".join(" ".join(text.get_text().split()) for text in ax.findobj(Text))
+
+
+def test_no_text_reaches_tex_or_mathtext(both, monkeypatch):
+    monkeypatch.setitem(plt.rcParams, "text.usetex", True)
+    monkeypatch.setattr(TexManager, "make_dvi", lambda *text: pytest.fail(f"TeX was given {text}"))
+    study, seen, drawn = (
+        both.study,
+        rmsens.diagnose(both.study),
+        {"resamples": both.interval.resamples},
+    )
+    axes = [both.grid.plot(), both.grid.plot_contour(), both.worst_case()[0].plot()]
+    axes += [both.benchmarks.plot(), *(seen.plot(kind=k) for k in ("balance", "overlap", "sizes"))]
+    axes += [rmsens.prediction_set(study, n_points=3, n_jobs=1, **drawn).plot()]
+    table = both.grid.table.query("delta == 0").assign(method="paper", axis="lam")
+    for figure in [*(ax.figure for ax in axes), pictures.profile_picture(both, table).figure]:
+        figure.draw_without_rendering()
+    assert LABELS["y"] in words_in(axes[0]) and LABELS["y"] in words_in(axes[2])
+    assert LABELS["x"] in words_in(axes[3]) and LABELS["x"] in words_in(axes[4])
+    assert picture(rmsens.explore(study, 2, 0, n_jobs=1, **drawn).view, (0, 0))
+
+
+def test_each_plot_names_its_method_in_its_colour(both):
+    for one in (both, both.tight):
+        name, colour = METHODS[one.method]
+        grid, curve = one.grid.plot(), one.curve.plot()
+        others = [one.grid.plot_contour(), one.benchmarks.plot(), one.worst_case()[0].plot()]
+        assert all(name in ax.get_title("left") for ax in [grid, curve, *others])
+        assert same_color(grid.collections[0].get_color(), colour)
+        assert same_color(curve.lines[0].get_color(), colour)
+
+
+def test_a_ratio_has_a_log_axis_and_its_null_at_one(ratio):
+    ax = ratio.grid.plot()
+    assert ax.get_yscale() == "log" and list(ax.lines[0].get_ydata()) == [1, 1]
+    assert 0 < ax.get_ylim()[0] < min(1, ratio.grid.table.ci_lower.min())
+    explorer = rmsens.explore(ratio.study, 2, 0, resamples=ratio.interval.resamples, n_jobs=1)
+    assert explorer.view.bounds.method == "tight"
+
+
+def test_a_grid_table_holds_each_methods_own_numbers(both):
+    grids = {"paper": both.grid, "tight": both.tight.grid}
+    shown = listings.grid_listing(both, grids, "grid", both.grid.table).shown
+    for method, name in [("paper", "Cui and Li"), ("tight", "Tight method")]:
+        drawn = {"resamples": both.interval.resamples, "n_jobs": 1}
+        direct = rmsens.confidence_interval(both.study, 2, 0.05, method=method, **drawn)
+        cell = shown[f"{name}: 95% interval"].iloc[-1].replace("−", "-")
+        assert list(map(float, cell.split(" to "))) == pytest.approx(
+            [direct.lower, direct.upper], abs=0.005
+        )
+
+
+def test_the_tipping_table_agrees_with_the_intervals(both):
+    shown = listings.tipping_listing(both).shown
+    factor = float(shown["Tight method: factor, Λ"][0])
+    options = {"method": "tight", "resamples": both.interval.resamples, "n_jobs": 1}
+    lowers = [
+        rmsens.confidence_interval(both.study, lam, **options).lower
+        for lam in (factor, factor + 0.01)
+    ]
+    assert lowers[0] > 0 >= lowers[1]
+    assert LABELS["x"] in shown.iloc[3, 0] and float(shown["E-value"][0]) <= both.e_value.limit
+
+
+def test_tables_speak_in_words_and_store_the_released_names(both):
+    makers = [listings.tipping_listing, listings.curve_listing, listings.benchmarks_listing]
+    made = [make(both) for make in makers]
+    for listing in made:
+        assert not re.search(r"_|\b(lam|delta)\b", " ".join([*listing.shown, listing.caption]))
+        assert LABELS["y"] in listing.caption and LABELS["z"] in listing.caption
+    assert made[1].stored is both.curve.table and made[2].stored is both.benchmarks.verdicts
+
+
+def keys(analysis):
+    return {work.key for work in cited_in(methods_paragraph(analysis))}
+
+
+def test_the_methods_paragraph_cites_what_was_done(data, both, ratio):
+    always = {"tan2006", "vanderweele2017"}
+    assert keys(both) == always | {"cui2025", "li2018"}
+    assert keys(ratio) == always | {"cui2025", "li2018", "rao1988"}
+    average = analyse(data, options={"n_resamples": 0}, estimand="ate")
+    assert keys(average) == {"tan2006", "zhao2019", "dorn2023"}
+    assert "unpublished" in methods_paragraph(both) and "30 clusters" in methods_paragraph(ratio)
+    assert "δ" not in methods_paragraph(average)
+    assert "no clusters" in assumptions(both)[0] and "no clusters" not in assumptions(ratio)[0]
