@@ -32,7 +32,9 @@ DESIGNS = [
 
 def make_data(rng, n_clusters, n_treated, first):
     first = round(N * first) if first else 0
-    cluster = np.r_[np.zeros(first, int), bool(first) + np.arange(N - first) % (n_clusters - bool(first))]
+    cluster = np.r_[
+        np.zeros(first, int), bool(first) + np.arange(N - first) % (n_clusters - bool(first))
+    ]
     x, (shared, slope) = rng.normal(size=N), rng.normal(size=(2, n_clusters))[:, cluster]
     z = rng.random(N) < expit(x / 2) if n_treated is None else cluster < n_treated
     y = x + np.where(z, slope, shared) + rng.normal(size=N)

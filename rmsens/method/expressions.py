@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['Names', 'tokens_of', 'is_name', 'syntax_tree', 'condition', 'formula_value']
 
-# %% ../../nbs/method/11_expressions.ipynb #25f59025
+# %% ../../nbs/method/11_expressions.ipynb #f8a61b32
 import ast
 import keyword
 import operator
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Any
@@ -22,7 +22,7 @@ from ..core.errors import InputError, listing, warn
 from ..inputs.cells import as_labels, as_numbers, looks_like_dates, tidy
 from .columns import code_or_label, find_name
 
-# %% ../../nbs/method/11_expressions.ipynb #0f54754d
+# %% ../../nbs/method/11_expressions.ipynb #e2c32912
 def _folded(text: object) -> str:
     return tidy(str(text)).casefold()
 
@@ -55,13 +55,13 @@ class Names:
 
         def own(found: re.Match[str]) -> str:
             name = str(self.used.get(found[0], found[0]))
-            if not quoted or (name.isidentifier() and not keyword.iskeyword(name)):
+            if not quoted or (re.fullmatch(r"[^\W\d]\w*", name) and not keyword.iskeyword(name)):
                 return name
             return f"Q({name!r})" if "`" in name else f"`{name}`"
 
         return re.sub(r"_v\d+_", own, code)
 
-# %% ../../nbs/method/11_expressions.ipynb #6d85e38b
+# %% ../../nbs/method/11_expressions.ipynb #cbe883c9
 _NUMERAL = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TOKEN = re.compile(
     r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`"""
@@ -84,6 +84,10 @@ def tokens_of(text: str) -> list[str]:
                 tokens[-4:] = [f"`{ast.literal_eval(name)}`"]
             case [*_, "splines" | "stats" | "base", ":", ":"]:
                 del tokens[-3:]
+            case ["%in%", first, ":", last] if (
+                first.isdecimal() and last.isdecimal() and len(last) < 5
+            ):
+                tokens[-3:] = tokens_of(str(list(range(int(first), int(last) + 1))))
     return tokens
 
 
@@ -147,18 +151,22 @@ def _as_number(frame: pd.DataFrame, column: pd.Series, value: object) -> float:
     except ValueError:
         raise TypeError(f'"{column.name}" holds numbers, and "{value}" is not one') from None
 
-# %% ../../nbs/method/11_expressions.ipynb #3d934b7b
-def _operand(column: pd.Series) -> pd.Series:
-    """`column` as numbers, dates or labels."""
+# %% ../../nbs/method/11_expressions.ipynb #2a9b7042
+def _operand(column: pd.Series, texts: Collection[object] = ()) -> pd.Series:
+    """`column` as numbers, dates or labels. It is labels if it holds one of the quoted `texts`."""
     if column.dtype.kind in "biuf":
         return column.astype(float)
     if looks_like_dates(column):
         return pd.to_datetime(column, format="ISO8601")
-    try:
-        numbers = as_numbers(column)
-    except InputError:  # numbers among words are labels
-        numbers = None
-    return as_labels(column).astype("category") if numbers is None else numbers
+    labels = as_labels(column).astype("category")
+    quoted = {_folded(text) for text in texts} & set(map(_folded, labels.cat.categories))
+    numbers = None if quoted else as_numbers(column)
+    return labels if numbers is None else numbers
+
+
+def _counted(value: Any) -> Any:
+    """`value` ready for arithmetic, in which true is 1. To NumPy, true plus true is true."""
+    return value.astype(float) if getattr(getattr(value, "dtype", 0), "kind", 0) == "b" else value
 
 
 def _compare(frame: pd.DataFrame, test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
@@ -204,26 +212,27 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{"abs": np.abs, "log": np.log, "sqrt": np.sqrt},
 }
 
-# %% ../../nbs/method/11_expressions.ipynb #ad97372c
+# %% ../../nbs/method/11_expressions.ipynb #45bc843a
 @dataclass(frozen=True)
 class _Walker:
     """Works out a tree's value from the columns of `frame`."""
 
     frame: pd.DataFrame
     names: Names
+    texts: list[str]
 
     def value(self, node: ast.expr) -> Any:
         match node:
             case ast.Constant(value=str() | int() | float() as value):
                 return value
             case ast.Name(id=alias) if alias in self.names.used:
-                return _operand(self.frame[self.names.used[alias]])
+                return _operand(self.frame[self.names.used[alias]], self.texts)
             case ast.BoolOp(op=op, values=parts):
                 return reduce(_OPERATORS[type(op)], [_truth(self.value(p)) for p in parts])
             case ast.UnaryOp(op=op, operand=operand):
-                return _OPERATORS[type(op)](self.value(operand))
+                return _OPERATORS[type(op)](_counted(self.value(operand)))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](self.value(left), self.value(right))
+                return _OPERATORS[type(op)](*(_counted(self.value(x)) for x in (left, right)))
             case ast.Compare(left=left, ops=ops, comparators=rest):
                 return reduce(operator.and_, map(self.test, [left, *rest], ops, rest))
             case ast.Call(func=ast.Name(id=name), args=[arg], keywords=[]) if name in _FUNCTIONS:
@@ -254,7 +263,7 @@ class _Walker:
                 raise TypeError('"in" needs a list, and a missing value is found by is.na(x)')
         return _compare(self.frame, _OPERATORS[type(op)], self.value(left), self.value(right))
 
-# %% ../../nbs/method/11_expressions.ipynb #ffb6c29f
+# %% ../../nbs/method/11_expressions.ipynb #daeb8857
 def condition(frame: pd.DataFrame, subset: Hashable) -> pd.Series:
     """Whether each row meets `subset`, a column or a condition: true, false or missing."""
     names = Names(list(frame.columns), role="in subset, the name")
@@ -262,8 +271,9 @@ def condition(frame: pd.DataFrame, subset: Hashable) -> pd.Series:
         if not isinstance(subset, str) or names.has(subset):
             return _truth(_operand(frame[find_name(names.known, subset, "subset")]))
         tokens = [{"=": "==", "~": "!"}.get(token, token) for token in tokens_of(subset)]
+        texts = [token[1:-1] for token in tokens if token[0] in "'\""]
         with np.errstate(all="ignore"):
-            return _truth(_Walker(frame, names).value(syntax_tree(tokens, names)))
+            return _truth(_Walker(frame, names, texts).value(syntax_tree(tokens, names)))
     except InputError as error:
         hint = " Put a label in quotes, and a name with spaces between backticks."
         raise InputError(f"{error}{hint * isinstance(subset, str)}") from None
@@ -273,7 +283,7 @@ def condition(frame: pd.DataFrame, subset: Hashable) -> pd.Series:
             "true and false, or a condition such as \"age >= 50 & sex == 'female'\"."
         ) from None
 
-# %% ../../nbs/method/11_expressions.ipynb #506c8f95
+# %% ../../nbs/method/11_expressions.ipynb #463bbfb5
 def _natural_spline(x: Any, df: int = 1, knots: Any = None) -> Any:
     """A basis for the curves of R's `ns`, with its knots at the same quantiles."""
     from scipy.interpolate import CubicSpline
@@ -294,6 +304,7 @@ def _vocabulary() -> dict[str, Any]:
     def factor(x: Any, levels: Any = None, **_: Any) -> Any:
         """Only which rows share a level matters, not the levels' names or order."""
         x = pd.Series(getattr(x, "__wrapped__", x))
+        x = x.astype(int) if x.dtype.kind == "f" and ((x % 1 == 0) & (x.abs() < 2**53)).all() else x
         return TRANSFORMS["C"](x if levels is None else x.where(x.isin(levels)))
 
     return {
@@ -303,25 +314,31 @@ def _vocabulary() -> dict[str, Any]:
         "relevel": lambda x, ref: factor(x),
         "as_numeric": lambda x: pd.Series(getattr(x, "__wrapped__", x)).astype(float),
         "log": lambda x, base=np.e: np.log(x) / np.log(base),
+        "interaction": lambda *xs: factor(pd.Series(map(str, zip(*xs, strict=True)))),
         "c": lambda *items: list(items),
         **{"ifelse": np.where, "pmin": np.minimum, "pmax": np.maximum, "log1p": np.log1p},
         **{"mean": np.mean, "median": np.median, "floor": np.floor, "ceiling": np.ceil},
         **{"ns": _natural_spline, "cut": _cut, "Inf": np.inf},
     }
 
-# %% ../../nbs/method/11_expressions.ipynb #9d4f32f8
+# %% ../../nbs/method/11_expressions.ipynb #9de0f903
 def _call(function: str, *args: ast.expr) -> ast.expr:
     return ast.Call(ast.parse(function, mode="eval").body, list(args), [])
 
 
 class _RowByRow(ast.NodeTransformer):
     def visit(self, node: ast.AST) -> Any:
+        match node:
+            case ast.BinOp(ast.Compare() as left, ast.Pow(), ast.Compare() as right):
+                return _call("np.logical_xor", self.visit(left), self.visit(right))
         match node := self.generic_visit(node):
             case ast.BoolOp(op=op, values=parts):
                 function = "np.logical_and" if isinstance(op, ast.And) else "np.logical_or"
                 return reduce(lambda a, b: _call(function, a, b), parts)
             case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
                 return _call("np.logical_not", operand)
+            case ast.BinOp(left=left, op=op, right=right):
+                return ast.BinOp(_call("_counted", left), op, _call("_counted", right))
             case ast.Compare(left=left, ops=ops, comparators=rest):
                 tests = [ast.Constant(type(op).__name__) for op in ops]
                 each = [
@@ -341,7 +358,7 @@ def _test(frame: pd.DataFrame, kind: str, left: Any, right: Any) -> Any:
     test = _OPERATORS[getattr(ast, kind)]
     return _compare(frame, test, left, right).fillna(kind == "NotEq").astype(bool)
 
-# %% ../../nbs/method/11_expressions.ipynb #03b22723
+# %% ../../nbs/method/11_expressions.ipynb #7792d528
 def _as_written(column: pd.Series, tree: ast.AST) -> pd.Series:
     """`column` as the expression `tree` expects it."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
@@ -356,13 +373,13 @@ def _as_written(column: pd.Series, tree: ast.AST) -> pd.Series:
     )
     if wants_text or numbers.hasnans or not numbers.is_unique:
         return column
-    return column.cat.rename_categories(numbers).astype(numbers.dtype)
+    return column.cat.rename_categories(numbers).astype(float)
 
 
 def formula_value(code: str, names: Names, frame: pd.DataFrame) -> Any:
     """The value of one factor of a formula, whose `code` uses the stand-ins of `names`."""
     tree = ast.parse(code, mode="eval")
     columns = {alias: _as_written(frame[names.used[alias]], tree) for alias in names.within(code)}
-    scope = _vocabulary() | columns | {"_test": partial(_test, frame)}
+    scope = _vocabulary() | columns | {"_test": partial(_test, frame), "_counted": _counted}
     with np.errstate(all="ignore"):
         return eval(ast.unparse(_RowByRow().visit(tree)), scope)
