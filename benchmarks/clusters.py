@@ -1,60 +1,55 @@
 """How few clusters are too few? Prints the coverage table of docs/surveys.md.
 
-Each data set has 400 units and no effect. Half of the outcome's noise is shared within a cluster.
-The interval is the 95% one with no hidden confounding.
+Each data set has 600 units, no covariates and no effect. Half of the outcome's variance is shared by
+the units of one arm in one cluster. With no covariates a draw needs only the clusters' totals, so the 95%
+interval (Rao and Wu's draws, t tails, no hidden confounding) is computed here from those.
 """
 
-import argparse
 import warnings
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy import stats
 
 import rmsens
 
-N = 400
-# Clusters; how many of them are treated, or None if treatment varies within each; the first one's share.
+UNITS, DRAWS, REPEATS = 600, 2000, 2000
+# Clusters; the treated ones, or None if each holds both arms; the first one's share of the units.
 DESIGNS = [
-    (4, None, None),
-    (8, None, None),
-    (16, None, None),
-    (30, None, 0.4),
-    (8, 4, None),
-    (16, 8, None),
-    (30, 15, None),
-    (30, 3, None),
-    (30, 5, None),
-    (30, 8, None),
-    (30, 15, 0.3),
+    *[(4, None, None), (8, None, None), (12, None, None), (30, None, None)],
+    *[(30, None, 0.15), (30, None, 0.3), (30, None, 0.5)],
+    *[(8, 4, None), (16, 8, None), (30, 15, None), (30, 15, 0.15), (30, 15, 0.3)],
+    *[(30, 3, None), (30, 5, None), (30, 8, None), (30, 10, None)],
 ]
 
 
-def make_data(rng, n_clusters, n_treated, first):
-    first = round(N * first) if first else 0
-    cluster = np.r_[
-        np.zeros(first, int), bool(first) + np.arange(N - first) % (n_clusters - bool(first))
-    ]
-    x, (shared, slope) = rng.normal(size=N), rng.normal(size=(2, n_clusters))[:, cluster]
-    z = rng.random(N) < expit(x / 2) if n_treated is None else cluster < n_treated
-    y = x + np.where(z, slope, shared) + rng.normal(size=N)
-    return pd.DataFrame({"y": y, "z": z, "x": x, "cluster": cluster})
+def make_data(rng, n_clusters, n_treated, share):
+    first = round(UNITS * (share or 1 / n_clusters))
+    cluster = np.r_[np.zeros(first, int), 1 + np.arange(UNITS - first) % (n_clusters - 1)]
+    z = rng.random(UNITS) < 0.5 if n_treated is None else cluster < n_treated
+    y = rng.normal(size=(2, n_clusters))[z * 1, cluster] + rng.normal(size=UNITS)
+    return {"y": y, "z": z, "cluster": cluster}
 
 
-def one_run(seed, design):
-    """Whether the interval covers 0, and whether the study warned of its clusters."""
-    data = make_data(np.random.default_rng(seed), *design)
-    study = rmsens.Study(data, "y", "z", ["x"], clusters="cluster")
-    found = rmsens.confidence_interval(study, n_resamples=400, rng=seed, n_jobs=1, progress=False)
-    return found.lower <= 0 <= found.upper, bool(study.design.cautions)
+def covers(counts, y, z, cluster):
+    n = cluster.max() + 1
+    with np.errstate(invalid="ignore"):
+        treated, control = (
+            counts @ np.bincount(cluster, y * arm) / (counts @ np.bincount(cluster, arm))
+            for arm in (z, ~z)
+        )
+    tail = stats.norm.cdf(stats.t.ppf(0.025, n - 1))
+    # A draw with an empty arm is NaN, and counts as infinite on both sides.
+    return max(np.mean(treated > control), np.mean(treated < control)) < 1 - tail
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=400)
-    repeats = parser.parse_args().repeats
     warnings.simplefilter("ignore", rmsens.RmsensWarning)
-    print("| clusters | treated clusters | largest cluster's share | coverage | warned |")
+    rng = np.random.default_rng(0)
+    print("| clusters | treated clusters | first cluster's share | coverage | warned |")
     for design in DESIGNS:
-        covered, warned = np.mean([one_run(seed, design) for seed in range(repeats)], axis=0)
-        print("|", *(f"{x} |" for x in design), f"{covered:.3f} | {warned:.2f} |", flush=True)
+        n = design[0]
+        counts = rng.multinomial(n - 1, [1 / n] * n, DRAWS).astype(float)
+        covered = np.mean([covers(counts, **make_data(rng, *design)) for _ in range(REPEATS)])
+        study = rmsens.Study(pd.DataFrame(make_data(rng, *design)), "y", "z", clusters="cluster")
+        print("|", *(f"{x} |" for x in (*design, f"{covered:.3f}", bool(study.design.cautions))))

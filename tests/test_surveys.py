@@ -282,7 +282,7 @@ def spoil(column, value, rows=(3, 5)):
         (spoil("w", np.inf, [3]), DESIGN, '"w" is infinite in row 3'),
         ({"w": 0}, DESIGN, '"w" is 0 in all 360 rows'),
         ({}, {"weights": "diet"}, '"diet" must hold numbers'),
-        ({}, {"weights": "y"}, '"y" is the outcome'),
+        ({"y": lambda d: d.y.abs()}, {"weights": "y"}, '"y" is the outcome'),
         ({}, {"weights": "ww"}, 'Did you mean "w"'),
         ({}, {"weights": [1, 2]}, "a value for each of the 360 rows"),
         ({}, {"weights": pd.Series(1, range(1, N + 1))}, "another index"),

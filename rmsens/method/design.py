@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Design', 'build_design']
 
-# %% ../../nbs/method/17_design.ipynb #8a01c1b0
+# %% ../../nbs/method/17_design.ipynb #c99ae387
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -44,7 +44,7 @@ from rmsens.method.sampling import (
     select_rows,
     spread_out,
 )
-from .scores import cross_fit, log_odds
+from .scores import calibration_cautions, cross_fit, log_odds
 
 # %% ../../nbs/method/17_design.ipynb #d18b745f
 @dataclass(frozen=True, eq=False)
@@ -163,10 +163,12 @@ def _categories(known: list[Any], categorical: Any, covariates: list[Hashable]) 
         raise InputError(f'"{name}" is named in categorical, but is not one of the covariates.')
     return categories
 
-# %% ../../nbs/method/17_design.ipynb #51da52d9
-def _usable(rows: pd.DataFrame, missing: str) -> Mask:
+# %% ../../nbs/method/17_design.ipynb #95266bf0
+def _usable(rows: pd.DataFrame, missing: str, scores: pd.Series | None) -> Mask:
     """Which of `rows`, whose first columns are the outcome and the treatment, can be analysed."""
     needed = rows.iloc[:, :2] if missing == "indicator" else rows
+    if scores is not None:
+        needed = pd.concat([needed, as_quantity(scores, "scores")], axis=1)
     complete_rows(needed, "error" if missing == "error" else "drop")
     usable: Mask = needed.notna().all(axis=1).to_numpy()
     for name in rows.columns[rows[usable].isna().all()]:
@@ -192,16 +194,21 @@ def _kept_copy(data: pd.DataFrame, chosen: Selection) -> pd.DataFrame:
         copy[name] = extra[name].array
     return copy
 
-# %% ../../nbs/method/17_design.ipynb #89ca8741
+# %% ../../nbs/method/17_design.ipynb #3d95a97e
+_LEARNED = "cross-fitted "
+
+
 def _with_scores(design: Design, scores: pd.Series, units: Mask) -> Design:
     """`design` with the log-odds of `scores`, one for each unit, as its last column."""
-    matrix = np.column_stack([design.matrix, log_odds(scores, design.treated, design.mass)])
-    data = design.data.copy()
+    column, data, doubts = log_odds(scores), design.data.copy(), []
+    if not str(scores.name).startswith(_LEARNED):
+        doubts = calibration_cautions(scores.name, column, design.treated, design.mass)
     data[scores.name] = spread_out(as_quantity(scores, "scores"), units, data.index).array
     return replace(
         design,
         data=data,
-        matrix=matrix,
+        matrix=np.column_stack([design.matrix, column]),
+        cautions=(*design.cautions, *doubts),
         terms=[*design.terms, Term(f"log-odds of {scores.name}", frozenset([scores.name]))],
         named=(*design.named, ("scores", scores.name)),
         extras=(*design.extras, scores.name),
@@ -211,7 +218,7 @@ def _with_scores(design: Design, scores: pd.Series, units: Mask) -> Design:
 def _learned(design: Design, learner: Any) -> pd.Series:
     cluster = np.arange(len(design.index)) if design.sampling is None else design.sampling.cluster
     scores = cross_fit(learner, design.matrix, design.treated, design.mass, cluster)
-    name = _unused(f"cross-fitted {type(learner).__name__}", design.data)
+    name = _unused(_LEARNED + type(learner).__name__, design.data)
     return pd.Series(scores, design.index, name=name)
 
 # %% ../../nbs/method/17_design.ipynb #cd2f5d7a
@@ -280,7 +287,7 @@ def _with_sampling(design: Design, chosen: Selection, units: Mask, cautions: lis
         cautions=(*chosen.cautions, *cautions),
     )
 
-# %% ../../nbs/method/17_design.ipynb #88c9f563
+# %% ../../nbs/method/17_design.ipynb #bd19741a
 def build_design(
     frame: pd.DataFrame,
     outcome: Hashable,
@@ -316,7 +323,8 @@ def build_design(
     data, units = frame[list(roles)], chosen.weights > 0
     factors = formula.only_as_factors if formula else []
     rows, notes = _read_rows(data[units], roles, categories, factors, missing)
-    units[units] = usable = _usable(rows, missing)
+    scored = frame[named["scores"]][units] if "scores" in named and missing == "drop" else None
+    units[units] = usable = _usable(rows, missing, scored)
     design = replace(_assemble(data, rows[usable], formula, treated, event), unanswered=notes)
     as_given = {name: role for name, role in roles.items() if name not in factors}
     cautions = doubts_about(data, rows[usable], as_given) + doubt_of_copies(frame, units)

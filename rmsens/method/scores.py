@@ -39,7 +39,7 @@ def log_odds(column: pd.Series) -> Vector:
     )
     return np.asarray(logit(scores.to_numpy()))
 
-# %% ../../nbs/method/16_scores.ipynb #44682a8c
+# %% ../../nbs/method/16_scores.ipynb #e0635eb1
 def calibration_cautions(name: Hashable, column: Vector, treated: Mask, mass: Vector) -> list[str]:
     """What the log-odds `column` of the scores `name` give reason to doubt."""
     if np.ptp(column) < 1e-6:
@@ -57,7 +57,7 @@ def calibration_cautions(name: Hashable, column: Vector, treated: Mask, mass: Ve
             f'The scores "{name}" are lower among the treated than among the controls. The fit turns them '
             "round, but check that they are chances of treatment, and which value marks the treated."
         ]
-    if slope - 3 * error > 2:
+    if slope > max(2, 1 + 3 * error):
         return [
             f'The scores "{name}" predict the treatment far better than they claim to (calibration slope '
             f"{slope:.3g}, not 1). If they were fitted on these same rows, they hold part of the treatment, and "

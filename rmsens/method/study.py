@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Study']
 
-# %% ../../nbs/method/20_study.ipynb #6c06b470
+# %% ../../nbs/method/20_study.ipynb #de45426d
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +19,7 @@ from ..core.kernels import one_blas_thread
 from ..core.records import Record, number
 from .columns import as_frame, code_or_label, find_name
 from .design import Design, build_design
+from .formulas import term_name
 from rmsens.method.sample import (
     Sample,
     fit_columns,
@@ -38,10 +39,15 @@ from rmsens.method.wording import (
     term_label,
 )
 
-# %% ../../nbs/method/20_study.ipynb #07e01fe8
+# %% ../../nbs/method/20_study.ipynb #e33aa007
 def _sources(design: Design) -> list[Hashable]:
     """The frame's columns from which the model's are made."""
     return design.covariates + [design.scores] * (design.scores is not None)
+
+
+def _term(design: Design, name: Any, known: list[Hashable]) -> Any:
+    spellings = (term_name(text, design.covariates) for text in (f"I({name})", name))
+    return next((spelt for spelt in spellings if spelt in known), name)
 
 
 def _to_balance(design: Design, balance: Any, estimand: str) -> Mask:
@@ -49,6 +55,7 @@ def _to_balance(design: Design, balance: Any, estimand: str) -> Mask:
     if estimand != "overlap" and names:
         raise InputError(f'estimand="{estimand}" has no balance constraint. Leave balance out.')
     known = list(dict.fromkeys([*_sources(design), *(term.name for term in design.terms)]))
+    names = [name if name in known else _term(design, name, known) for name in names]
     try:
         wanted = {find_name(known, name, "balance") for name in names}
     except InputError as error:

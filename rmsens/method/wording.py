@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['column_labels', 'term_label', 'effect_words', 'sampling_words', 'remarks_on']
 
-# %% ../../nbs/method/18_wording.ipynb #d36ddff5
+# %% ../../nbs/method/18_wording.ipynb #8f670082
 import re
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Mask
-from ..core.errors import InputError, listing
+from ..core.errors import InputError, listing, warn
 from .columns import find_name
 from .design import Design
 from .formulas import Term
@@ -32,7 +32,7 @@ def column_labels(frame: pd.DataFrame, labels: Any, used: pd.Index) -> dict[Hash
     texts = {**frame.attrs.get("column_labels", {}), **given}
     return {name: " ".join(texts[name].split()) for name in used if texts.get(name, "").strip()}
 
-# %% ../../nbs/method/18_wording.ipynb #3540836e
+# %% ../../nbs/method/18_wording.ipynb #aab66512
 def term_label(term: Term, labels: Mapping[str, str]) -> str:
     """The name of a model's column, with labels for its covariates and words for its operators."""
     names = sorted(map(str, term.sources), key=len, reverse=True)
@@ -40,9 +40,7 @@ def term_label(term: Term, labels: Mapping[str, str]) -> str:
         if term.name in (name, f"{name} is missing") or term.name.startswith(f"{name} = "):
             return labels.get(name, name) + term.name.removeprefix(name)
     column = rf"(?<![\w.])`?({'|'.join(map(re.escape, names))})`?(?![\w.(])"
-    level = (
-        rf"(?:(?:C|factor|as\.factor)\()?{column}(?:,[^\[]*)?\)?\[(?:T\.)?(.*?)(?:\.0)?\](?=:|$)"
-    )
+    level = rf"(?:(?:C|factor|as_factor)\()?{column}(?:,[^\[]*)?\)?\[(?:T\.)?(.*?)(?:\.0)?\](?=:|$)"
     kinds = [rf"(?:^|(?<=:)){level}", rf"I\({column} ?\*\* ?([23])\)", column, r"(?<!\s):(?!\s)"]
 
     def words(found: re.Match[str]) -> str:
@@ -53,7 +51,21 @@ def term_label(term: Term, labels: Mapping[str, str]) -> str:
 
     return re.sub("|".join(kinds), words, term.name) if names else term.name
 
-# %% ../../nbs/method/18_wording.ipynb #242a28cb
+# %% ../../nbs/method/18_wording.ipynb #4173959d
+def _event(design: Design) -> str:
+    """The value that counts as 1, with its label if the file gave it one."""
+    legend = design.data.attrs.get("labels", {}).get(design.data.columns[0], ())
+    label = "".join(f' ("{text}")' for code, text in legend if listing([code]) == design.event)
+    return f"{design.event}{label}"
+
+
+def _needs_saying(design: Design) -> bool:
+    """Whether the event is anything but an unlabelled 1 beside 0."""
+    given = design.data.iloc[:, 0]
+    is_plain = _event(design) == "1" and given.dtype.kind in "biuf" and (given == 0).any()
+    return design.event is not None and not is_plain
+
+
 def effect_words(
     design: Design, estimand: str, is_ratio: bool, treatment: str, outcome: str
 ) -> str:
@@ -62,7 +74,8 @@ def effect_words(
     if is_ratio:
         kind = "risk ratio" if np.isin(design.outcome, (0, 1)).all() else "ratio of means"
         words = words.replace("effect", f"effect ({kind})", 1)
-    return f"{words} of {treatment} on {outcome}"
+    event = f" = {_event(design)}" if _needs_saying(design) else ""
+    return f"{words} of {treatment} on {outcome}{event}"
 
 # %% ../../nbs/method/18_wording.ipynb #1fb4f877
 def _count(n: int, one: str, many: str) -> str:
@@ -82,7 +95,7 @@ def sampling_words(design: Design) -> str:
         f"with {_count(sampling.df, 'degree', 'degrees')} of freedom"
     )
 
-# %% ../../nbs/method/18_wording.ipynb #620395e4
+# %% ../../nbs/method/18_wording.ipynb #67205b1f
 def _rows(design: Design) -> list[str]:
     notes, named, n = [], dict(design.named), len(design.data)
     if design.n_outside:
@@ -118,26 +131,39 @@ def _assumed(design: Design) -> list[str]:
     return notes
 
 
-def _event(design: Design) -> list[str]:
-    name, low, high = design.data.columns[0], design.outcome.min(), design.outcome.max()
-    if design.event:
-        legend = design.data.attrs.get("labels", {}).get(name, ())
-        label = "".join(f' ("{text}")' for code, text in legend if listing([code]) == design.event)
-        return [
-            f"The outcome counts {name} = {design.event}{label} as 1, and its other value as 0."
-        ]
-    if not np.isin(design.outcome, [low, high]).all():
+def _model(design: Design, kept: Mask) -> list[str]:
+    notes = []
+    if design.formula:
+        terms = design.formula.removeprefix("1 + ").split(" + ")
+        more = f" and {len(terms) - 30:,} more terms" * (len(terms) > 30)
+        notes.append(f"The formula came to {' + '.join(terms[:30])}{more}.")
+    if unused := [term.name for term, used in zip(design.terms, kept, strict=True) if not used]:
+        notes.append(f"Set aside as constant or implied by other columns: {listing(unused, 30)}.")
+    return notes
+
+# %% ../../nbs/method/18_wording.ipynb #d380d785
+def _outcome(design: Design) -> list[str]:
+    name, y = design.data.columns[0], design.outcome
+    if design.event is not None:
+        return [f"The outcome counts {name} = {_event(design)} as 1, and its other value as 0."]
+    if not np.isin(y, pair := [float(y.min()), float(y.max())]).all():
         return []
-    return [
-        f"The outcome's two values, {low:g} and {high:g}, are used as numbers, so a positive effect "
-        f"means more of {high:g}. To count one of them as 1, give event= (--event)."
-    ]
+    low, high = (listing([value]) for value in pair)
+    note = (
+        f'The outcome "{name}" has the values {low} and {high}, which are used as numbers: a positive effect means '
+        f"more of {high}. If they are codes, say which one counts as 1, with event= (--event)."
+    )
+    if pair == [1, 2]:
+        warn(note)
+    return [note]
 
 
 def remarks_on(design: Design, kept: Mask) -> list[str]:
     """What a reader of any result should know about the data. `kept` marks the columns that were needed."""
-    unused = [term.name for term, used in zip(design.terms, kept, strict=True) if not used]
-    aside = [f"Set aside as constant or implied by other columns: {listing(unused, 30)}."] * bool(
-        unused
-    )
-    return [*_event(design), *design.unanswered, *_rows(design), *_assumed(design), *aside]
+    return [
+        *_outcome(design),
+        *design.unanswered,
+        *_rows(design),
+        *_assumed(design),
+        *_model(design, kept),
+    ]
