@@ -34,6 +34,7 @@ def test_scores_agree_with_statsmodels(kind):
     assert_allclose(make_study(frame).propensity, expit(fit_overlap(*arrays(frame)).eta), atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:Covariate .x0. is .* far from its other values")
 @pytest.mark.parametrize("wild", [1e3, 999999, -999999])
 def test_one_wild_value_is_not_taken_for_separation(wild):
     frame = make_frame("plain", 0)
@@ -123,9 +124,10 @@ def test_other_frames(data):
         data.convert_dtypes(),
         data.convert_dtypes(dtype_backend="pyarrow"),
         data.set_axis([7] * len(data)),
-        data.astype(str),
     ):
         assert_allclose(answer(frame), answer(data))
+    with pytest.warns(rmsens.RmsensWarning, match="is stored as text"):
+        assert_allclose(answer(data.astype(str)), answer(data))
 
 
 @pytest.mark.parametrize(

@@ -198,7 +198,7 @@ def spread_out(values: pd.Series, rows: Mask, index: pd.Index) -> pd.Series:
     whole[rows] = values
     return pd.Series(whole, index, name=values.name)
 
-# %% ../../nbs/method/14_sampling.ipynb #7471631c
+# %% ../../nbs/method/14_sampling.ipynb #0c0d2bf1
 FEW_CLUSTERS = 10
 
 
@@ -221,6 +221,6 @@ def check_arms(sampling: Sampling, treated: Mask, clusters: pd.Series) -> list[s
     return [
         f"There are too few clusters to trust the confidence limits: "
         f'the units lie in {len(held):,} clusters of "{clusters.name}" '
-        f"({df:,} degrees of freedom), and the {arm} in {spread[arm]:,}. Limits may be too narrow. "
+        f"({df:,} degrees of freedom), and the {arm} in {spread[arm]:,}. Limits may be too narrow, or infinite. "
         "The estimate and the bounds are not affected."
     ]
