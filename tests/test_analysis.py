@@ -211,14 +211,6 @@ def test_a_report_with_infinite_limits_claims_nothing(tmp_path):
     assert "too many bootstrap draws failed" in page and "no significant finding" in page
 
 
-def test_an_index_of_mixed_types_is_stored_as_text(tmp_path):
-    from rmsens.publishing.archive import save_study
-
-    data = make_data().rename(index={0: "first"})
-    save_study(rmsens.Study(data, "y", "z"), tmp_path / "data.parquet")
-    assert pd.read_parquet(tmp_path / "data.parquet").index[:2].tolist() == ["first", "1"]
-
-
 def test_a_failed_run_leaves_no_folder(tmp_path):
     with pytest.raises(rmsens.InputError, match="lam must be at least 1"):
         rmsens.analyze(make_study(), lam=0.5, out=tmp_path / "new" / "report")

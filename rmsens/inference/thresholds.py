@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FACTORS', 'SHARES', 'last_clear', 'Tipping', 'tipping_points']
 
-# %% ../../nbs/inference/19_thresholds.ipynb #dd9c816d
+# %% ../../nbs/inference/19_thresholds.ipynb #2f859074
 import math
 import warnings
 from collections.abc import Callable
@@ -23,6 +23,7 @@ from ..core.records import Record, number, percent, rounded_down
 from .bounds import bounds
 from .curve import RobustnessCurve, confounded_share
 from .intervals import confidence_interval
+from .quantiles import Inquiry
 
 # %% ../../nbs/inference/19_thresholds.ipynb #44539d14
 def _printable(digits: int, powers: range) -> list[float]:
@@ -132,26 +133,28 @@ def _bounds_hold(factor: float, share: float, null: str) -> str:
         return f"{opening} never reach {null}."
     return f"{opening} reach {null} only past {', or '.join(points)}."
 
-# %% ../../nbs/inference/19_thresholds.ipynb #c55aed5a
+# %% ../../nbs/inference/19_thresholds.ipynb #9483d7d3
 def _reach(null: float, find: Callable[..., Any], **model: float) -> float:
     """At least 0 if `null` is between the ends that `find` gives for `model`."""
     found = find(**model)
     return float(min(null - found.lower, found.upper - null))
 
 
-def tipping_points(curve: RobustnessCurve, zeta: float | None = None, **method: Any) -> Tipping:
-    """The points for a significant finding, on the terms and draws of its `curve`.
-
-    `zeta` is for the intervals. `method` holds the curve's `method` and `bias_correction`.
-    """
-    inquiry, plan = curve.inquiry, curve.inquiry.plan
-    study, null, scope = plan.study, inquiry.null, inquiry.scope
-    terms = method | plan.workers._asdict() | {"scope": scope, "resamples": plan.resamples}
-    terms |= {"confidence_level": inquiry.confidence_level, "narrow": plan.narrow, "xi": plan.xi}
+def _terms(inquiry: Inquiry) -> dict[str, Any]:
+    """The options, with the draws, that would give `inquiry` again."""
+    plan = inquiry.plan
+    terms = {name: getattr(plan, name) for name in ("method", "bias_correction", "narrow", "xi")}
+    terms |= {"scope": inquiry.scope, "confidence_level": inquiry.confidence_level}
     terms["alternative"] = {(-1,): "greater", (1,): "less"}.get(inquiry.tails.sides, "two-sided")
-    chosen = {name: method[name] for name in method.keys() & {"method"}}
+    return terms | plan.workers._asdict() | {"resamples": plan.resamples}
+
+# %% ../../nbs/inference/19_thresholds.ipynb #b6b5c974
+def tipping_points(curve: RobustnessCurve, zeta: float | None = None) -> Tipping:
+    """The points for a significant finding, on its `curve`'s terms. `zeta` is for the intervals."""
+    inquiry, terms = curve.inquiry, _terms(curve.inquiry)
+    study, null, scope = inquiry.plan.study, inquiry.null, inquiry.scope
     limit = partial(_reach, null, partial(confidence_interval, study, zeta=zeta, **terms))
-    bound = partial(_reach, null, partial(bounds, study, scope=scope, **chosen))
+    bound = partial(_reach, null, partial(bounds, study, scope=scope, method=curve.method))
     factor, shares = float(curve.table.lam.max()), [math.nan] * 3
     with warnings.catch_warnings(action="ignore", category=RmsensWarning):
         factors = [last_clear(lambda x, f=f: f(lam=x), FACTORS, factor) for f in (limit, bound)]

@@ -148,7 +148,7 @@ class Analysis(Findings, Record):
         parts += ["<ul>", *(f"<li>{html.escape(note)}</li>" for note in self.notes), "</ul>"]
         return f'<div class="rmsens tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
-# %% ../../nbs/present/15_analysis.ipynb #73c768dd
+# %% ../../nbs/present/15_analysis.ipynb #bd14f04f
 _STORED = (
     *("scope", "confidence_level", "alternative", "zeta", "narrow", "null", "n_resamples", "seed"),
     *("solver", "time_limit", "xi", "method", "bias_correction"),
@@ -160,7 +160,7 @@ def _settings(study: Study, options: Options) -> dict[str, Any]:
     n_resamples = check_count("n_resamples", options.n_resamples, 0, MAX_DRAWS)
     settled = vars(options) | {
         "narrow": bool(options.narrow),
-        "null": null_value(options.null, study.sample.is_ratio),
+        "null": null_value(options.null, study.is_ratio),
         "n_resamples": n_resamples,
         "seed": as_seed(options.rng) if n_resamples or options.rng is not None else None,
     }
@@ -170,8 +170,8 @@ def _settings(study: Study, options: Options) -> dict[str, Any]:
 def _analysis(study: Study, settings: dict[str, Any], workers: Workers) -> Analysis:
     with collected() as given:
         found, tight = find_all(study, settings, workers), None
-        if False and settings["method"] == "auto" and found.method == "paper":
-            tight = find_tight(found, settings["bias_correction"], workers)
+        if settings["method"] == "auto" and found.method == "paper":
+            tight = find_tight(found, workers)
         e_value = find_e_value(found)
     shared = {"e_value": e_value, "warnings": tuple(given)}
     return Analysis(**vars(found) | shared, tight=tight and Analysis(**vars(tight) | shared))

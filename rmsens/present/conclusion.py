@@ -13,18 +13,29 @@ from ..inference.intervals import Interval, span
 from ..method.study import Study
 from .findings import Findings
 
-# %% ../../nbs/present/12_conclusion.ipynb #6ba86a0f
+# %% ../../nbs/present/12_conclusion.ipynb #e3197e87
 def _comparison(study: Study) -> str:
-    yes, no = (f"{study.treatment} = {label}" for label in study.design.labels)
+    yes, no = (f"{study.label(study.treatment)} = {value}" for value in study.design.labels)
+    subset = study.arguments.get("subset")
+    opening = "We" if subset is None else f'In the subset "{subset}", we'
     dropped = f", after dropping incomplete rows ({study.n_dropped:,})" * (study.n_dropped > 0)
-    return (
-        f"We compared {study.n_treated:,} treated units ({yes}) with {study.n_control:,} controls "
-        f"({no}){dropped}."
-    )
+    sentences = [
+        f"{opening} compared {study.n_treated:,} treated units ({yes}) with {study.n_control:,} "
+        f"controls ({no}){dropped}.",
+        study.event and f"The event is {study.label(study.outcome)} = {study.event}.",
+        study.sampling and f"The design has {study.sampling_phrase}.",
+    ]
+    return " ".join(filter(None, sentences))
 
 
+def _adjustment(study: Study) -> str:
+    used = ["the covariates"] * bool(study.design.covariates)
+    used += ["the given scores"] * (study.design.scores is not None)
+    return f"Adjusted for {' and '.join(used)}" if used else "Unadjusted"
+
+# %% ../../nbs/present/12_conclusion.ipynb #d3f318b4
 def _estimate(study: Study, interval: Interval | None) -> str:
-    adjusted = "Adjusted for the covariates" if study.design.covariates else "Unadjusted"
+    adjusted = _adjustment(study)
     opening = (
         f"{adjusted}, and assuming no hidden confounding, the estimated {study.effect} is "
         f"{number(study.estimate)}"
@@ -32,13 +43,13 @@ def _estimate(study: Study, interval: Interval | None) -> str:
     if interval is None:
         return f"{opening}."
     level, lower, upper = percent(interval.confidence_level), interval.lower, interval.upper
-    if math.isinf(lower) and math.isinf(upper):
-        return f"{opening}, but too many bootstrap draws failed for any {level} limit to be finite."
+    if lower <= (0 if study.is_ratio else -math.inf) and math.isinf(upper):
+        return f"{opening}, but too many bootstrap draws failed for any {level} limit to be found."
     if len(interval.tails.sides) == 1:
         return f"{opening} (one-sided {level} confidence interval: {span(lower, upper)})."
     return f"{opening} ({level} confidence interval {number(lower)} to {number(upper)})."
 
-# %% ../../nbs/present/12_conclusion.ipynb #b12805c0
+# %% ../../nbs/present/12_conclusion.ipynb #426e5c00
 METHOD_NAMES = {"paper": "the method of Cui and Li", "tight": "the tight method"}
 
 
@@ -66,9 +77,14 @@ def _robustness(findings: Findings) -> str | None:
 
 
 def _needed(findings: Findings) -> str | None:
-    return findings.curve.sentence if findings.curve and findings.significant else None
+    if not (findings.curve and findings.significant):
+        return None
+    level, premise = percent(findings.settings["confidence_level"]), findings.curve.inquiry.premise
+    claims, _, unrejected = findings.curve.sentence.partition(", and the data could not")
+    claims = claims.replace(f"If {premise}, ", f"If {premise}, then with {level} confidence ", 1)
+    return f"{claims}. The data could not{unrejected}" if unrejected else claims
 
-# %% ../../nbs/present/12_conclusion.ipynb #304cbc3e
+# %% ../../nbs/present/12_conclusion.ipynb #e5a32c28
 def _side_by_side(paper: Findings, tight: Findings) -> list[str]:
     table = paper.grid.table
     hidden = table[(table.lam > 1) | (table.delta > 0)]
@@ -83,7 +99,8 @@ def _side_by_side(paper: Findings, tight: Findings) -> list[str]:
 
 
 def _tight(paper: Findings, tight: Findings) -> str:
-    opening = "The tight method is rmsens's own, and makes the same assumptions."
+    source = "rmsens's own" if tight.study.estimand == "overlap" else "that of Dorn and Guo"
+    opening = f"The tight method, which is {source}, makes the same assumptions."
     holds = [tight.tipping.sentence] if tight.tipping else []
     return " ".join([opening, *_side_by_side(paper, tight), *holds])
 

@@ -24,7 +24,7 @@ from ..inference.intervals import Interval, confidence_interval
 from ..inference.thresholds import Tipping, tipping_points
 from ..method.study import Study
 
-# %% ../../nbs/present/10_findings.ipynb #8048330a
+# %% ../../nbs/present/10_findings.ipynb #7c30c2a7
 @dataclass(frozen=True, repr=False, eq=False)
 class Findings:
     """What one method finds. `Analysis` describes the attributes."""
@@ -42,7 +42,7 @@ class Findings:
     @property
     def method(self) -> str:
         """The method that gave these numbers: "paper" or "tight"."""
-        return getattr(self.grid, "method", "paper")
+        return self.grid.method
 
     @property
     def significant(self) -> bool | None:
@@ -50,13 +50,11 @@ class Findings:
         found = self.interval
         return None if found is None else not found.lower <= self.settings["null"] <= found.upper
 
-# %% ../../nbs/present/10_findings.ipynb #e9dd5ffa
+# %% ../../nbs/present/10_findings.ipynb #352aa681
 def chosen(settings: dict[str, Any], *names: str) -> dict[str, Any]:
     """The options called `names`, with defaults for any that an older release did not store."""
     options = Options.among(settings)
-    return {
-        name: getattr(options, name) for name in names if name not in ("method", "bias_correction")
-    }
+    return {name: getattr(options, name) for name in names}
 
 
 def limit_terms(findings: Findings, *names: str) -> dict[str, Any]:
@@ -65,7 +63,7 @@ def limit_terms(findings: Findings, *names: str) -> dict[str, Any]:
     draws = {"resamples": plan.resamples, **plan.workers._asdict()} if plan else {"n_resamples": 0}
     return draws | chosen(findings.settings, *terms)
 
-# %% ../../nbs/present/10_findings.ipynb #562dc20e
+# %% ../../nbs/present/10_findings.ipynb #38a48270
 _METHOD = ("method", "bias_correction")
 MODEL_TERMS = ("scope", "narrow", "xi", *_METHOD)
 
@@ -90,7 +88,7 @@ def find_all(
     if not found.significant:
         return found
     # A zeta of 0 suits only a grid with no free units.
-    tipping = tipping_points(curve, settings["zeta"] or None, **chosen(settings, *_METHOD))
+    tipping = tipping_points(curve, settings["zeta"] or None)
     benchmarks = covariate_benchmarks(study, curve=curve) if _has_yardstick(study) else None
     return replace(found, tipping=tipping, benchmarks=benchmarks)
 
@@ -98,14 +96,14 @@ def find_all(
 def _has_yardstick(study: Study) -> bool:
     return bool((study.kept & study.design.made_from(study.design.covariates)).any())
 
-# %% ../../nbs/present/10_findings.ipynb #e95c9834
+# %% ../../nbs/present/10_findings.ipynb #cf92aced
 _PAPER_ONLY = ("zeta", "narrow", "solver", "time_limit")
 
 
-def find_tight(paper: Findings, bias_correction: bool, workers: Workers) -> Findings:
+def find_tight(paper: Findings, workers: Workers) -> Findings:
     """The tight method's findings, for the models and draws of `paper`."""
     settings = paper.settings | {name: getattr(Options, name) for name in _PAPER_ONLY}
-    settings |= {"method": "tight", "bias_correction": bias_correction}
+    settings["method"] = "tight"
     plan = paper.grid.plan
     return find_all(paper.study, settings, workers, plan.resamples if plan else None)
 

@@ -78,14 +78,14 @@ def method_contents(findings: Findings) -> dict[str, Any]:
         "benchmarks": benchmarks and {"verdicts": benchmarks.verdicts, "curves": benchmarks.table},
     }
 
-# %% ../../nbs/present/13_summary.ipynb #07931626
+# %% ../../nbs/present/13_summary.ipynb #96806d92
 def _fields(record: object, *names: str) -> dict[str, Any] | None:
     return None if record is None else {name: getattr(record, name) for name in names}
 
 
 def _counts(study: Study) -> dict[str, Any]:
-    counts = _fields(study, "n_treated", "n_control", "n_dropped") or {}
-    return counts | {"sampling": _fields(study.sample.sampling, "n_strata", "n_clusters", "df")}
+    counts = _fields(study, "n_treated", "n_control", "n_dropped", "n_outside") or {}
+    return counts | {"sampling": _fields(study.sampling, "n_strata", "n_clusters", "df")}
 
 
 def study_contents(findings: Findings) -> dict[str, Any]:
@@ -93,7 +93,7 @@ def study_contents(findings: Findings) -> dict[str, Any]:
     study = findings.study
     return {
         "estimate": study.estimate,
-        "effect": "ratio" if study.sample.is_ratio else "difference",
+        "effect": "ratio" if study.is_ratio else "difference",
         **_counts(study),
         "n_failed": findings.grid.n_failed,
         "e_value": _fields(findings.e_value, "estimate", "limit", "risk_ratio", "approximate"),
