@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FACTORS', 'SHARES', 'last_clear', 'Tipping', 'tipping_points']
 
-# %% ../../nbs/inference/19_thresholds.ipynb #2f859074
+# %% ../../nbs/inference/19_thresholds.ipynb #73f6a2cf
 import math
 import warnings
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from ..core.arrays import Vector
 from ..core.errors import RmsensWarning
 from ..core.records import Record, number, percent, rounded_down
 from .bounds import bounds
-from .curve import RobustnessCurve, confounded_share
+from .curve import RobustnessCurve
 from .intervals import confidence_interval
 from .quantiles import Inquiry
 
@@ -46,7 +46,7 @@ def last_clear(reach: Callable[[float], float], values: Vector, guess: float) ->
     below = bracket(height, start, 4, last)[0]
     return math.inf if below == len(values) - 1 else float(values[max(below, 0)])
 
-# %% ../../nbs/inference/19_thresholds.ipynb #a8d33b28
+# %% ../../nbs/inference/19_thresholds.ipynb #2510089c
 @dataclass(frozen=True, repr=False, eq=False)
 class Tipping(Record):
     """How far a significant finding holds, as `lam` grows alone and as `delta` does.
@@ -93,6 +93,14 @@ class Tipping(Record):
         )
 
     @property
+    def brief(self) -> str:
+        """How far the interval holds, as a predicate for a reader who knows the terms."""
+        null = number(self.null)
+        if points := _finite(self.factor_limit, self.share_limit):
+            return f"stays clear of {null} up to {points}"
+        return f"never reaches {null}"
+
+    @property
     def advice(self) -> str:
         """Which of the two losses of significance to quote when."""
         if math.isnan(self.share_limit):
@@ -107,7 +115,7 @@ class Tipping(Record):
     def notes(self) -> tuple[str, ...]:
         return (self.advice,)
 
-# %% ../../nbs/inference/19_thresholds.ipynb #1d360569
+# %% ../../nbs/inference/19_thresholds.ipynb #75225dcd
 def _holds(factor: float, share: float, null: str, who: str) -> str:
     by = "any factor" if math.isinf(factor) else f"a factor of up to {number(factor)}"
     how_many = "any share" if math.isinf(share) else f"up to {percent(share)}"
@@ -124,14 +132,22 @@ def _holds(factor: float, share: float, null: str, who: str) -> str:
         words += f" With more, the data cannot rule out an effect of {null}."
     return words
 
+# %% ../../nbs/inference/19_thresholds.ipynb #9473422f
+def _finite(factor: float, share: float) -> str:
+    points = [f"a factor of {number(factor)}"] * math.isfinite(factor)
+    return ", or ".join(points + [f"a share of {percent(share)}"] * math.isfinite(share))
+
 
 def _bounds_hold(factor: float, share: float, null: str) -> str:
-    opening = "The estimated bounds, which leave out sampling error,"
-    points = [f"a factor of {number(factor)}"] * math.isfinite(factor)
-    points += [f"a share of {percent(share)}"] * math.isfinite(share)
-    if not points:
-        return f"{opening} never reach {null}."
-    return f"{opening} reach {null} only past {', or '.join(points)}."
+    opening, points = (
+        "The estimated bounds, which leave out sampling error,",
+        _finite(factor, share),
+    )
+    return (
+        f"{opening} reach {null} only past {points}."
+        if points
+        else f"{opening} never reach {null}."
+    )
 
 # %% ../../nbs/inference/19_thresholds.ipynb #9483d7d3
 def _reach(null: float, find: Callable[..., Any], **model: float) -> float:
@@ -148,9 +164,12 @@ def _terms(inquiry: Inquiry) -> dict[str, Any]:
     terms["alternative"] = {(-1,): "greater", (1,): "less"}.get(inquiry.tails.sides, "two-sided")
     return terms | plan.workers._asdict() | {"resamples": plan.resamples}
 
-# %% ../../nbs/inference/19_thresholds.ipynb #b6b5c974
-def tipping_points(curve: RobustnessCurve, zeta: float | None = None) -> Tipping:
-    """The points for a significant finding, on its `curve`'s terms. `zeta` is for the intervals."""
+# %% ../../nbs/inference/19_thresholds.ipynb #fee1a491
+def tipping_points(curve: RobustnessCurve, share: float, zeta: float | None = None) -> Tipping:
+    """The points for a significant finding, on the terms and draws of its `curve`.
+
+    `share` is `confounded_share` at `lam` 1, or NaN if no unit may be free. `zeta` is for the intervals.
+    """
     inquiry, terms = curve.inquiry, _terms(curve.inquiry)
     study, null, scope = inquiry.plan.study, inquiry.null, inquiry.scope
     limit = partial(_reach, null, partial(confidence_interval, study, zeta=zeta, **terms))
@@ -158,8 +177,7 @@ def tipping_points(curve: RobustnessCurve, zeta: float | None = None) -> Tipping
     factor, shares = float(curve.table.lam.max()), [math.nan] * 3
     with warnings.catch_warnings(action="ignore", category=RmsensWarning):
         factors = [last_clear(lambda x, f=f: f(lam=x), FACTORS, factor) for f in (limit, bound)]
-        if study.estimand == "overlap":
-            share = float(confounded_share(study, null=null, **terms).table.share[0])
+        if not math.isnan(share):
             shares = [last_clear(lambda x, f=f: f(delta=x), SHARES, share) for f in (limit, bound)]
             shares.append(rounded_down(share, 2))
     points = (factors[0], shares[0], rounded_down(factor, 3), shares[2], factors[1], shares[1])

@@ -274,6 +274,19 @@ def _reproduce(
         typer.echo(f"{result!r}\n\nThe index page is at {result.index}")
     raise typer.Exit(0 if result.passed else 1)
 
+# %% ../../nbs/present/30_cli.ipynb #dee78d61
+@app.command("book", no_args_is_help=True)
+def _book(
+    folder: Annotated[Path, typer.Argument(help="The folder to copy them to.", metavar="DIR")],
+) -> None:
+    """Copy out the notebooks that teach the method."""
+    with manners():
+        from rmsens.publishing.copying import copy_book
+
+        chapters = copy_book(folder)
+        typer.echo("\n".join(map(str, chapters)))
+        typer.echo(f'\nTo begin, with JupyterLab installed: jupyter lab "{chapters[0]}"', err=True)
+
 # %% ../../nbs/present/30_cli.ipynb #5154f578
 def main() -> None:
     """Run the `rmsens` command."""

@@ -84,7 +84,7 @@ def _needed(findings: Findings) -> str | None:
     claims = claims.replace(f"If {premise}, ", f"If {premise}, then with {level} confidence ", 1)
     return f"{claims}. The data could not{unrejected}" if unrejected else claims
 
-# %% ../../nbs/present/12_conclusion.ipynb #e5a32c28
+# %% ../../nbs/present/12_conclusion.ipynb #936af2d6
 def _side_by_side(paper: Findings, tight: Findings) -> list[str]:
     table = paper.grid.table
     hidden = table[(table.lam > 1) | (table.delta > 0)]
@@ -101,7 +101,7 @@ def _side_by_side(paper: Findings, tight: Findings) -> list[str]:
 def _tight(paper: Findings, tight: Findings) -> str:
     source = "rmsens's own" if tight.study.estimand == "overlap" else "that of Dorn and Guo"
     opening = f"The tight method, which is {source}, makes the same assumptions."
-    holds = [tight.tipping.sentence] if tight.tipping else []
+    holds = [f"The tight interval {tight.tipping.brief}."] if tight.tipping else []
     return " ".join([opening, *_side_by_side(paper, tight), *holds])
 
 # %% ../../nbs/present/12_conclusion.ipynb #22861a93

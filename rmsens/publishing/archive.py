@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['strict', 'model_arguments', 'save_study']
 
-# %% ../../nbs/publishing/04_archive.ipynb #ce5ef7a1
+# %% ../../nbs/publishing/04_archive.ipynb #d95274dc
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,8 +15,6 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError
-from ..method.columns import find_name, read_column
-from ..method.doubts import doubt_as_number, has_lookalikes, reading_of
 from ..method.study import Study
 
 # %% ../../nbs/publishing/04_archive.ipynb #aa09191d
@@ -34,47 +32,48 @@ def strict(value: Any) -> Any:
         return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
     return value
 
-# %% ../../nbs/publishing/04_archive.ipynb #eb725255
+# %% ../../nbs/publishing/04_archive.ipynb #5cae1a4a
+def _spelt(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(name): _spelt(each) for name, each in value.items()}
+    if isinstance(value, list):
+        return [str(each) for each in value]
+    return None if value is None else str(value)
+
+
 def model_arguments(study: Study) -> dict[str, Any]:
     """`study.arguments`, with every name and label as a string."""
-    return {
-        key: list(map(str, value))
-        if isinstance(value, list)
-        else strict(value)
-        if isinstance(value, dict)
-        else None
-        if value is None
-        else str(value)
-        for key, value in study.arguments.items()
-    }
+    return dict(_spelt(study.arguments))
 
-# %% ../../nbs/publishing/04_archive.ipynb #80f5c5b0
-def _storable(column: pd.Series, role: str, categorical: bool) -> pd.Series:
-    if column.dtype.kind in "biuf":
+# %% ../../nbs/publishing/04_archive.ipynb #717b2ee0
+def _storable(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.rename_categories(str)
+    if column.dtype.kind in "biufmM":
         return column
-    if not categorical and (has_lookalikes(column) or doubt_as_number(column)):
-        return column.astype("string")  # as numbers, it would lose what makes it look like codes
-    read = read_column(column, role, categorical)
-    is_category = isinstance(read.dtype, pd.CategoricalDtype)
-    return read.cat.rename_categories(str) if is_category else read
+    if pd.api.types.infer_dtype(column) in ("string", "boolean", "floating", "mixed-integer-float"):
+        return column
+    return column.astype(object).map(str, na_action="ignore")
 
-# %% ../../nbs/publishing/04_archive.ipynb #8c2abff3
+# %% ../../nbs/publishing/04_archive.ipynb #2d92d783
+def _remembered(data: pd.DataFrame) -> dict[str, Any]:
+    kept: dict[str, Any] = {"notes": list(data.attrs.get("notes", ()))}
+    kept["verbatim"] = [str(name) for name in data.attrs.get("verbatim", ()) if name in data]
+    for key in ("labels", "doubts"):
+        kept[key] = {name: each for name, each in data.attrs.get(key, {}).items() if name in data}
+    return dict(strict(kept))
+
+# %% ../../nbs/publishing/04_archive.ipynb #acf922ec
 def save_study(study: Study, path: Path) -> None:
     """Write the columns that `study` used, and no others, as a Parquet file."""
     from pyarrow import ArrowException
 
-    data, categories = study.design.data, study.arguments["categorical"]
-    names = [str(name) for name in data.columns]
-    if len(set(names)) < len(names):
-        raise InputError(f"two of the columns {names} are spelt alike. Rename one.")
-    labelled = {find_name(list(data.columns), name, "categorical") for name in categories}
-    roles = ["outcome", "treatment", *["covariate"] * (len(names) - 2)]
-    columns = [
-        _storable(column, role, name in labelled).array
-        for (name, column), role in zip(data.items(), roles, strict=True)
-    ]
-    stored = pd.DataFrame(dict(zip(names, columns, strict=True)), index=data.index)
-    stored.attrs = {"notes": list(data.attrs.get("notes", ())), **reading_of(data)}
+    data = study.design.data
+    columns = {str(name): _storable(column).array for name, column in data.items()}
+    if len(columns) < data.shape[1]:
+        raise InputError(f"two of the columns {list(data.columns)} are spelt alike. Rename one.")
+    stored = pd.DataFrame(columns, index=data.index)
+    stored.attrs = _remembered(data)
     try:
         stored.to_parquet(path)
     except (ArrowException, TypeError, OverflowError):  # an index of mixed types
