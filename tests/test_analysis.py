@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from functools import partial
 from pathlib import Path
 
 import docx
@@ -13,6 +14,7 @@ import pytest
 from nbformat import v4
 
 import rmsens
+from rmsens.inference.thresholds import FACTORS, SHARES
 from rmsens.publishing import runner
 from rmsens.publishing.staging import staged
 
@@ -66,10 +68,75 @@ def test_each_part_equals_the_separate_call():
     pd.testing.assert_frame_equal(analysis.benchmarks.verdicts, benchmarks.verdicts)
     assert "If the effect were at most 0.5, then with 90% confidence" in analysis.sentence
     assert strict_json(analysis.to_json())["grid"][0]["ci_upper"] == "Infinity"
+    tight = rmsens.sensitivity_grid(study, 2, 0.02, method="tight", **shared)
+    pd.testing.assert_frame_equal(analysis.tight.grid.table, tight.table)
+    stored = analysis.to_dict()
+    assert (stored["method"], stored["tight"]["method"]) == ("paper", "tight")
+    assert stored["tight"]["grid"][0]["ci_lower"] == tight.table.ci_lower[0]
+    del shared["scope"], shared["narrow"]
+    assert stored["e_value"]["limit"] == rmsens.e_value(study, null=0.5, **shared).limit
+
+
+@pytest.mark.parametrize("method", ["paper", "tight"])
+def test_a_named_method_stands_alone_and_takes_its_options(method):
+    study, shared = make_study(estimand="ate"), {"n_resamples": 200, "rng": 0, "method": method}
+    shared |= {"xi": 1.2, "bias_correction": False}
+    analysis = rmsens.analyze(study, lam=2, **shared)
+    assert analysis.tight is None and analysis.method == analysis.worst_case()[0].method == method
+    assert analysis.grid.table.ci_lower[0] == rmsens.confidence_interval(study, 2, **shared).lower
+    assert analysis.curve.table.equals(rmsens.robustness_curve(study, **shared).table)
+    assert analysis.to_dict()["tipping"][0]["delta"] is None
+
+
+def test_each_tipping_point_is_the_last_value_that_holds(hostile):
+    for found in (hostile[0], hostile[0].tight):
+        at, study, method = found.tipping, found.study, found.method
+        draws = found.interval.resamples
+        interval = partial(rmsens.confidence_interval, study, resamples=draws, method=method)
+        for find, lam, delta in [
+            (interval, at.factor_limit, at.share_limit),
+            (partial(rmsens.bounds, study, method=method), at.factor_bound, at.share_bound),
+        ]:
+            assert find(lam, 0).lower > 0 >= find(FACTORS[lam < FACTORS][0], 0).lower
+            assert find(1, delta).lower > 0 >= find(1, SHARES[delta < SHARES][0]).lower
+
+
+def test_a_finding_that_no_factor_undoes_says_so():
+    apart = rmsens.Study(make_data(effect=100), "y", "z")
+    analysis = rmsens.analyze(apart, delta=0, method="paper", **QUICK)
+    assert analysis.tipping.factor_limit == analysis.tipping.share_bound == np.inf
+    assert "never reach 0" in analysis.conclusion["tipping"]
+    assert analysis.closeup()["paper"].table.ci_lower.min() > 0
+
+
+def test_a_limit_is_never_rounded_onto_the_null():
+    study, options = make_study(estimand="att"), {"n_resamples": 200, "rng": 0}
+    lower = rmsens.confidence_interval(study, **options).lower
+    null = np.floor(lower * 1e4) / 1e4
+    finding = rmsens.analyze(study, lam=1, null=null, **options).conclusion["finding"]
+    assert float(re.search(r"interval (\S+) to", finding)[1]) > null
+
+
+def test_a_survey_report_runs_again_with_the_same_numbers(tmp_path):
+    row = np.arange(300)
+    data = make_data(n=300).assign(w=1 + row % 4, psu=row // 10 % 3, stratum=row // 30)
+    data = data.assign(y=np.where(data.y > 1, "Dead", "Alive"), b=data.b.where(row % 11 > 0))
+    design = {"weights": "w", "clusters": "psu", "strata": "stratum", "subset": row >= 10}
+    model = {"effect": "ratio", "event": "Dead", "missing": "indicator", "labels": {"y": "Death"}}
+    study = rmsens.Study(data, "y", "z", ["a", "b"], estimand="att", **design, **model)
+    analysis = rmsens.analyze(study, out=tmp_path, **QUICK)
+    stored = analysis.to_dict()
+    assert (stored["method"], stored["tight"], stored["settings"]["null"]) == ("tight", None, 1)
+    assert stored["sampling"] == {"n_strata": 10, "n_clusters": 30, "df": 20}
+    assert (stored["effect"], stored["n_outside"], stored["n_dropped"]) == ("ratio", 10, 0)
+    assert "Death = Dead" in analysis.sentence and "stays clear of 1" in analysis.sentence
+    (tmp_path / "analysis.json").unlink()
+    runner._execute(nbformat.read(tmp_path / "analysis.ipynb", 4), {}, tmp_path, False)
+    assert strict_json((tmp_path / "analysis.json").read_bytes()) == stored
 
 
 def test_a_drawn_seed_is_stored_and_repeats_the_run():
-    study, options = make_study(), {"lam": 2, "delta": 0, "n_resamples": 100}
+    study, options = make_study(), {"lam": 2, "delta": 0, "n_resamples": 100, "method": "paper"}
     first = rmsens.analyze(study, **options)
     assert str(first.settings["seed"]) in repr(first)
     assert rmsens.analyze(study, rng=first.settings["seed"], **options).to_json() == first.to_json()
@@ -80,7 +147,9 @@ def test_a_negative_effect_mirrors_a_positive_one():
     up, down = (
         rmsens.analyze(rmsens.Study(data, y, "z", ["a"]), delta=0, **QUICK) for y in ("y", "minus")
     )
-    assert up.paragraphs[1:] == down.paragraphs[1:]
+    assert up.tipping_table.equals(down.tipping_table)
+    for name in ("tipping", "curve", "e_value", "yardstick"):
+        assert up.conclusion[name] == down.conclusion[name]
     assert (up.worst_case()[1], down.worst_case()[1]) == ("lower", "upper")
 
 

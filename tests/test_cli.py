@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+from conftest import lacking
 from typer.main import get_command
 from typer.testing import CliRunner
 
@@ -93,6 +94,57 @@ def test_formula_estimand_and_solver(data):
     assert found["settings"]["solver"] == "lp"
 
 
+def test_survey_flags_reach_the_library(data):
+    row = np.arange(len(data))
+    data = data.assign(w=1 + row % 3, psu=row % 24, ps=0.3 + row % 5 / 10)
+    data = data.assign(fate=np.where(data.y > 0, "Dead", "Alive"), stratum=data.psu % 4)
+    data.to_csv("survey.csv", index=False)
+    found = answer(
+        "analyze survey.csv --outcome fate --event Dead --effect ratio --treatment z --scores ps "
+        "--covariates gaps --missing indicator --weights w --clusters psu --strata stratum "
+        "--subset 'age < 68' --label 'z=Took (1 = yes)' --estimand ate --lam 1.5 --xi 1.1 "
+        "--no-bias-correction --resamples 200 --seed 0"
+    )
+    model = {"event": "Dead", "effect": "ratio", "scores": "ps", "missing": "indicator"}
+    model |= {"weights": "w", "clusters": "psu", "strata": "stratum", "subset": "age < 68"}
+    study = rmsens.Study(data, "fate", "z", ["gaps"], estimand="ate", **model)
+    options = {"xi": 1.1, "bias_correction": False, "n_resamples": 200}
+    expected = rmsens.confidence_interval(study, 1.5, rng=0, **options)
+    assert found["grid"][0]["ci_lower"] == pytest.approx(expected.lower)
+    assert found["settings"].items() >= (model | options | {"null": 1}).items()
+    assert found["method"] == "tight" and "Took (1 = yes)" in found["conclusion"]
+
+
+def test_a_time_limit_reaches_the_exact_solver():
+    found = answer(f"{STUDY} --lam 2 --delta 0.05 --resamples 0 --solver milp --time-limit 30")
+    assert found["settings"]["time_limit"] == 30 and found["tight"]["method"] == "tight"
+
+
+def test_missing_codes_for_one_column_and_for_all(data):
+    flags = "--na-values=1 --na-values gaps=5,6 --missing drop --resamples 0 --lam 1 --delta 0"
+    data.assign(z=np.where(data.z, "yes", "no")).to_csv("study.csv", index=False)
+    lost = (data[["y", "age", "site", "gaps"]] == 1).any(axis=1) | data.gaps.isin([5, 6, np.nan])
+    assert answer(f"{STUDY},gaps {flags}")["n_dropped"] == lost.sum()
+
+
+def test_the_book_is_copied_out():
+    done = run("book chapters")
+    shipped = sorted((Path(__file__).parents[1] / "nbs/book").glob("*.ipynb"))
+    assert done.stdout.split() == [str(Path("chapters", path.name)) for path in shipped]
+    assert Path("chapters", shipped[0].name).read_bytes() == shipped[0].read_bytes()
+
+
+def test_the_lead_example_with_and_without_its_design():
+    line = "analyze --example lead --resamples 0 --lam 1 --delta 0"
+    try:
+        rmsens.load_lead()
+    except rmsens.DataUnavailableError as error:
+        lacking(str(error))
+    assert answer(line)["estimate"] == pytest.approx(-0.142196178, abs=1e-8)
+    plain = answer(f"{line} --weights '' --clusters '' --strata ''")
+    assert (plain["method"], plain["sampling"]) == ("paper", None)
+
+
 def test_reading_flags_give_the_clean_result(data):
     text = "Trial\n" + data.to_csv(sep="|", decimal=",", index=False)
     Path("other.txt").write_bytes(text.encode("cp1250"))
@@ -147,6 +199,15 @@ def test_warnings_are_plain_lines():
         (f"{STUDY} --delta 5", "Write 5% as 0.05"),
         (f"{STUDY} --estimand ate --delta 0.1", "Use --estimand overlap"),
         (f"{STUDY} --narrow", "--narrow applies only to --scope population"),
+        (f"{STUDY} --weights age --method paper", "--method paper does not cover weights"),
+        (f"{STUDY} --method tight --solver milp", "no integer program"),
+        (f"{STUDY} --time-limit 5", "--time-limit applies only to --solver milp"),
+        (f"{STUDY} --xi 0.9", "xi must be at least 1"),
+        (f"{STUDY} --label Weight", "--label takes NAME=TEXT"),
+        (f"{STUDY} --label agee=Age", 'Did you mean "age"'),
+        (f"{STUDY} --na-values age=", "--na-values takes codes"),
+        (f"{STUDY} --effect ratio", "use --effect difference"),
+        ("book study.csv", "it is a file"),
         (f"{STUDY} --resamples -1", "--resamples must be from 0"),
         (f"{STUDY} --resamples many", "--resamples"),
         (f"{STUDY} --seed -1", "--seed must be a whole number"),

@@ -34,7 +34,7 @@ from ..publishing.archive import model_arguments, save_study, strict
 from ..publishing.outputs import Table, versions
 from ..publishing.staging import staged
 
-# %% ../../nbs/present/15_analysis.ipynb #380e8b82
+# %% ../../nbs/present/15_analysis.ipynb #1fb1bf86
 FORMAT_VERSION = 1
 
 
@@ -61,7 +61,7 @@ class Analysis(Findings, Record):
     settings : dict
         The arguments that decide the result, with the `seed` that was used.
     warnings : tuple of str
-        The warnings that the analysis gave.
+        The warnings that the study's data and the analysis gave.
     report : Path or None
         The report's page, if one was written.
     """
@@ -90,9 +90,11 @@ class Analysis(Findings, Record):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        parts = [self.grid, self.tight and self.tight.grid]
-        parts += [self.curve, self.tipping, self.e_value] if self.significant else []
-        notes = [note for part in parts if part for note in part.notes]
+        notes = [note for one in self._methods for note in one.grid.notes]
+        notes.insert(1, self.study.sentence)
+        if self.significant:
+            notes += [note for part in (self.curve, self.tipping) if part for note in part.notes]
+            notes += [self.e_value.sentence, *self.e_value.notes] if self.e_value else []
         return tuple(dict.fromkeys([*notes, *self.warnings]))
 
     @property
@@ -148,7 +150,7 @@ class Analysis(Findings, Record):
         parts += ["<ul>", *(f"<li>{html.escape(note)}</li>" for note in self.notes), "</ul>"]
         return f'<div class="rmsens tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
-# %% ../../nbs/present/15_analysis.ipynb #bd14f04f
+# %% ../../nbs/present/15_analysis.ipynb #daabf021
 _STORED = (
     *("scope", "confidence_level", "alternative", "zeta", "narrow", "null", "n_resamples", "seed"),
     *("solver", "time_limit", "xi", "method", "bias_correction"),
@@ -173,7 +175,7 @@ def _analysis(study: Study, settings: dict[str, Any], workers: Workers) -> Analy
         if settings["method"] == "auto" and found.method == "paper":
             tight = find_tight(found, workers)
         e_value = find_e_value(found)
-    shared = {"e_value": e_value, "warnings": tuple(given)}
+    shared = {"e_value": e_value, "warnings": (*study.design.cautions, *given)}
     return Analysis(**vars(found) | shared, tight=tight and Analysis(**vars(tight) | shared))
 
 # %% ../../nbs/present/15_analysis.ipynb #173e87b2

@@ -92,7 +92,7 @@ def _typed(context: typer.Context, names: tuple[str, ...]) -> dict[str, Any]:
         name: context.params[name] for name, at in sources.items() if at and at.name != "DEFAULT"
     }
 
-# %% ../../nbs/present/30_cli.ipynb #b481da3f
+# %% ../../nbs/present/30_cli.ipynb #73241dc0
 def _read(file: Path, na_values: _Names = None, no_default_na: bool = False, **options: Any) -> Any:
     everywhere, own = split_codes(na_values or [])
     if no_default_na:
@@ -103,14 +103,14 @@ def _read(file: Path, na_values: _Names = None, no_default_na: bool = False, **o
 
 
 def _load(
-    file: Path | None, example: _Text, reading: dict[str, Any], codes: list[str | None]
+    file: Path | None, example: _Text, reading: dict[str, Any], codes: list[str]
 ) -> tuple[Any, dict[str, Any]]:
-    """The data, and the model that comes with them."""
+    """The data, and the model that comes with them. The columns `codes` are read as text."""
     if (file is None) == (example is None):
         raise InputError("give either a FILE or --example. To see it work, try --example nhefs.")
     if file is not None:
-        names = [part for name in filter(None, codes) for part in (name, *name.split(","))]
-        return _read(file, categorical=names, **reading), {}
+        # The columns are not known yet, so a value may be one name or several.
+        return _read(file, categorical=[*codes, *split_names(codes, ())], **reading), {}
     for name in reading:
         raise InputError(f"--{name.replace('_', '-')} is for reading a FILE. Leave it out.")
     examples = {
@@ -151,7 +151,7 @@ def _study(data: Any, model: dict[str, Any], given: dict[str, Any]) -> "rmsens.S
         warnings.warn("no --covariates were given, so nothing is adjusted for.", RmsensWarning, 1)
     return rmsens.Study(data, **model)
 
-# %% ../../nbs/present/30_cli.ipynb #06ec95db
+# %% ../../nbs/present/30_cli.ipynb #40341482
 @app.command("analyze", no_args_is_help=True)
 def _analyze(
     context: typer.Context,
@@ -236,7 +236,7 @@ def _analyze(
         for name in options.keys() & {"lam", "delta"}:
             options[name] = split_numbers(",".join(options[name]), f"--{name}")
         Options.among(options)  # a mistake should not wait for a large file
-        codes = [*(categorical or []), clusters, strata]
+        codes = [name for name in (*(categorical or ()), clusters, strata) if name]
         study = _study(
             *_load(file, example, _typed(context, _READING), codes), _typed(context, _MODEL)
         )

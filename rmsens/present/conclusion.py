@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['METHOD_NAMES', 'conclude']
 
-# %% ../../nbs/present/12_conclusion.ipynb #49e622eb
+# %% ../../nbs/present/12_conclusion.ipynb #0bbd2d77
 import math
+from collections.abc import Callable
 
-from ..core.records import number, percent
-from ..inference.intervals import Interval, span
+from ..core.records import number, percent, rounded_down
 from ..method.study import Study
 from .findings import Findings
 
@@ -33,21 +33,41 @@ def _adjustment(study: Study) -> str:
     used += ["the given scores"] * (study.design.scores is not None)
     return f"Adjusted for {' and '.join(used)}" if used else "Unadjusted"
 
-# %% ../../nbs/present/12_conclusion.ipynb #d3f318b4
-def _estimate(study: Study, interval: Interval | None) -> str:
-    adjusted = _adjustment(study)
+# %% ../../nbs/present/12_conclusion.ipynb #4145e8f3
+def _digits(findings: Findings) -> Callable[[float], str]:
+    """A way to print an effect: to three digits, or as many as tell it from the null."""
+    null = findings.settings["null"]
+
+    def shown(value: float) -> str:
+        return number(
+            value, next((d for d in range(3, 9) if number(value, d) != number(null, d)), 3)
+        )
+
+    return shown
+
+
+def _range(findings: Findings, lower: float, upper: float) -> str:
+    shown, least = _digits(findings), 0 if findings.study.is_ratio else -math.inf
+    if (lower <= least) == (upper == math.inf):
+        return f"{shown(lower)} to {shown(upper)}"
+    return f"at least {shown(lower)}" if upper == math.inf else f"at most {shown(upper)}"
+
+# %% ../../nbs/present/12_conclusion.ipynb #ecf2d680
+def _estimate(findings: Findings) -> str:
+    study, interval = findings.study, findings.interval
     opening = (
-        f"{adjusted}, and assuming no hidden confounding, the estimated {study.effect} is "
-        f"{number(study.estimate)}"
+        f"{_adjustment(study)}, and assuming no hidden confounding, the estimated {study.effect} is "
+        f"{_digits(findings)(study.estimate)}"
     )
     if interval is None:
         return f"{opening}."
     level, lower, upper = percent(interval.confidence_level), interval.lower, interval.upper
     if lower <= (0 if study.is_ratio else -math.inf) and math.isinf(upper):
         return f"{opening}, but too many bootstrap draws failed for any {level} limit to be found."
+    limits = _range(findings, lower, upper)
     if len(interval.tails.sides) == 1:
-        return f"{opening} (one-sided {level} confidence interval: {span(lower, upper)})."
-    return f"{opening} ({level} confidence interval {number(lower)} to {number(upper)})."
+        return f"{opening} (one-sided {level} confidence interval: {limits})."
+    return f"{opening} ({level} confidence interval {limits})."
 
 # %% ../../nbs/present/12_conclusion.ipynb #426e5c00
 METHOD_NAMES = {"paper": "the method of Cui and Li", "tight": "the tight method"}
@@ -84,7 +104,7 @@ def _needed(findings: Findings) -> str | None:
     claims = claims.replace(f"If {premise}, ", f"If {premise}, then with {level} confidence ", 1)
     return f"{claims}. The data could not{unrejected}" if unrejected else claims
 
-# %% ../../nbs/present/12_conclusion.ipynb #936af2d6
+# %% ../../nbs/present/12_conclusion.ipynb #e5c3f256
 def _side_by_side(paper: Findings, tight: Findings) -> list[str]:
     table = paper.grid.table
     hidden = table[(table.lam > 1) | (table.delta > 0)]
@@ -92,30 +112,40 @@ def _side_by_side(paper: Findings, tight: Findings) -> list[str]:
         return []
     row = hidden.assign(none=hidden.delta == 0).sort_values(["none", "lam", "delta"]).index[0]
     ends = ["ci_lower", "ci_upper"] if paper.interval else ["lower", "upper"]
-    theirs, ours = (span(*one.grid.table.loc[row, ends]) for one in (paper, tight))
-    what = "its interval puts the effect" if paper.interval else "its bounds put the estimate"
-    model = f"At lam {number(table.lam[row])} and delta {number(table.delta[row])}"
-    return [f"{model} {what} {ours}, where Cui and Li's is {theirs}."]
+    theirs, ours = (_range(one, *one.grid.table.loc[row, ends]) for one in (paper, tight))
+    lam, delta = table.lam[row], table.delta[row]
+    model = [f"a factor of {number(lam)}"] * int(lam > 1)
+    model += [f"a share of {percent(delta)}"] * int(delta > 0)
+    what = "interval is" if paper.interval else "bounds are"
+    return [f"With {' and '.join(model)} its {what} {ours}, against Cui and Li's {theirs}."]
 
 
 def _tight(paper: Findings, tight: Findings) -> str:
     source = "rmsens's own" if tight.study.estimand == "overlap" else "that of Dorn and Guo"
     opening = f"The tight method, which is {source}, makes the same assumptions."
-    holds = [f"The tight interval {tight.tipping.brief}."] if tight.tipping else []
+    holds = [f"It {tight.tipping.brief}."] if tight.tipping else []
     return " ".join([opening, *_side_by_side(paper, tight), *holds])
 
-# %% ../../nbs/present/12_conclusion.ipynb #22861a93
+# %% ../../nbs/present/12_conclusion.ipynb #de63cab6
+def _e_values(findings: Findings) -> str | None:
+    if not (found := findings.e_value) or not findings.significant:
+        return None
+    estimate, limit = (number(rounded_down(one, 3)) for one in (found.estimate, found.limit))
+    kind = "approximate E-value" if found.approximate else "E-value"
+    return f"The {kind} is {estimate} for the estimate and {limit} for the confidence limit."
+
+# %% ../../nbs/present/12_conclusion.ipynb #8e765d13
 def conclude(findings: Findings, tight: Findings | None) -> dict[str, str]:
     """The paragraphs of the conclusion that apply, by name and in order."""
     study, interval, benchmarks = findings.study, findings.interval, findings.benchmarks
     cautions = interval.resamples.cautions if interval else ()
     yardstick = "The observed covariates give a yardstick, though not a test."
     paragraphs = {
-        "finding": " ".join([_comparison(study), _estimate(study, interval), *cautions]),
+        "finding": " ".join([_comparison(study), _estimate(findings), *cautions]),
         "tipping": _robustness(findings),
         "curve": _needed(findings),
         "tight": tight and _tight(findings, tight),
-        "e_value": findings.e_value.sentence if findings.e_value and findings.significant else None,
+        "e_value": _e_values(findings),
         "yardstick": benchmarks and f"{yardstick} {benchmarks.sentence}",
     }
     return {name: words for name, words in paragraphs.items() if words}

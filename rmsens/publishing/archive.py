@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['strict', 'model_arguments', 'save_study']
 
-# %% ../../nbs/publishing/04_archive.ipynb #d95274dc
+# %% ../../nbs/publishing/04_archive.ipynb #82a0d3fd
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError
+from ..method.doubts import reading_of
 from ..method.study import Study
 
 # %% ../../nbs/publishing/04_archive.ipynb #aa09191d
@@ -55,15 +56,7 @@ def _storable(column: pd.Series) -> pd.Series:
         return column
     return column.astype(object).map(str, na_action="ignore")
 
-# %% ../../nbs/publishing/04_archive.ipynb #2d92d783
-def _remembered(data: pd.DataFrame) -> dict[str, Any]:
-    kept: dict[str, Any] = {"notes": list(data.attrs.get("notes", ()))}
-    kept["verbatim"] = [str(name) for name in data.attrs.get("verbatim", ()) if name in data]
-    for key in ("labels", "doubts"):
-        kept[key] = {name: each for name, each in data.attrs.get(key, {}).items() if name in data}
-    return dict(strict(kept))
-
-# %% ../../nbs/publishing/04_archive.ipynb #acf922ec
+# %% ../../nbs/publishing/04_archive.ipynb #c55b90c7
 def save_study(study: Study, path: Path) -> None:
     """Write the columns that `study` used, and no others, as a Parquet file."""
     from pyarrow import ArrowException
@@ -73,7 +66,7 @@ def save_study(study: Study, path: Path) -> None:
     if len(columns) < data.shape[1]:
         raise InputError(f"two of the columns {list(data.columns)} are spelt alike. Rename one.")
     stored = pd.DataFrame(columns, index=data.index)
-    stored.attrs = _remembered(data)
+    stored.attrs = strict({"notes": data.attrs.get("notes", ()), **reading_of(data)})
     try:
         stored.to_parquet(path)
     except (ArrowException, TypeError, OverflowError):  # an index of mixed types
