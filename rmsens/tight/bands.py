@@ -159,7 +159,7 @@ def _coupling_rows(program: Program, menu: Menu, end: Indices, unit: Indices) ->
     rows[-3:-1, -1] = -menu.allowed
     return sparse.csr_array(rows)
 
-# %% ../../nbs/tight/00_bands.ipynb #1746ac72
+# %% ../../nbs/tight/00_bands.ipynb #86754937
 def solve_on_highs(program: Program, masses: Masses) -> Optimum:
     """The maximum by a general solver, or the trivial ceiling with an infinite gap if that fails."""
     menu, drawn = make_menu(program, masses), np.flatnonzero(masses.mass)
@@ -171,8 +171,11 @@ def solve_on_highs(program: Program, masses: Masses) -> Optimum:
     equal = sparse.vstack([whole, rows[:-3], rows[-1:]])
     gains = np.r_[n * program.gain[unit] * menu.weights[end, unit], 0]
     right, shares = np.r_[np.zeros(equal.shape[0] - 1), n], np.zeros_like(menu.weights)
-    for method in ("highs-ds", "highs-ipm"):
-        found = linprog(-gains, rows[-3:-1], np.zeros(2), equal, right, method=method)
+    for method, tolerance in [("highs-ipm", 1e-9), ("highs-ds", 1e-9), ("highs-ds", 1e-7)]:
+        options = {f"{side}_feasibility_tolerance": tolerance for side in ("primal", "dual")}
+        found = linprog(
+            -gains, rows[-3:-1], np.zeros(2), equal, right, method=method, options=options
+        )
         if found.success:
             shares[end, unit] = found.x[:-1] / found.x[-1]
             duals = found.eqlin.marginals

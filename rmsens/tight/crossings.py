@@ -16,7 +16,7 @@ from ..core.arrays import Indices
 from .extremes import Side, Terms
 from .percentiles import Sweep, tight_reach
 
-# %% ../../nbs/tight/07_crossings.ipynb #81d3611d
+# %% ../../nbs/tight/07_crossings.ipynb #1f68c0c2
 class _Walk(Progress):
     def __init__(self, draws: Draws, path: Callable[[int], Terms], goal: Goal) -> None:
         super().__init__(draws, goal)
@@ -39,7 +39,10 @@ def corrected_step(
     step = walk.first(start, last, stride)
     if step == start or not goal.corrected:
         return step
-    reaches = (tight_reach(draws, sign, path(min(step, last))) for sign in (-1, 1))
+    terms = path(min(step, last))
+    if step > last:  # no crossing to measure at, and extreme factors are slow to solve
+        terms = terms._replace(lam=(min(terms.lam[0], 100), min(terms.lam[1], 100)))
+    reaches = (tight_reach(draws, sign, terms) for sign in (-1, 1))
     return walk.retreat(2 * narrowing(draws, *reaches), start, step, stride)
 
 # %% ../../nbs/tight/07_crossings.ipynb #f06253e2
