@@ -64,6 +64,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                   'rmsens/appendix/phrases.py'),
                                          'rmsens.appendix.phrases.model_words': ( 'appendix/phrases.html#model_words',
                                                                                   'rmsens/appendix/phrases.py'),
+                                         'rmsens.appendix.phrases.models_words': ( 'appendix/phrases.html#models_words',
+                                                                                   'rmsens/appendix/phrases.py'),
                                          'rmsens.appendix.phrases.quantile_words': ( 'appendix/phrases.html#quantile_words',
                                                                                      'rmsens/appendix/phrases.py'),
                                          'rmsens.appendix.phrases.subject': ('appendix/phrases.html#subject', 'rmsens/appendix/phrases.py'),

@@ -95,7 +95,7 @@ def test_a_ratio_has_a_log_axis_and_its_null_at_one(ratio):
 def test_a_grid_table_holds_each_methods_own_numbers(both):
     grids = {"paper": both.grid, "tight": both.tight.grid}
     shown = listings.grid_listing(both, grids, "grid", both.grid.table).shown
-    for method, name in [("paper", "Cui and Li"), ("tight", "Tight method")]:
+    for method, name in [("paper", "Cui and Li"), ("tight", "Tight")]:
         drawn = {"resamples": both.interval.resamples, "n_jobs": 1}
         direct = rmsens.confidence_interval(both.study, 2, 0.05, method=method, **drawn)
         cell = shown[f"{name}: 95% interval"].iloc[-1].replace("−", "-")
@@ -106,7 +106,7 @@ def test_a_grid_table_holds_each_methods_own_numbers(both):
 
 def test_the_tipping_table_agrees_with_the_intervals(both):
     shown = listings.tipping_listing(both).shown
-    factor = float(shown["Tight method: factor, Λ"][0])
+    factor = float(shown["Tight: factor, Λ"][0])
     options = {"method": "tight", "resamples": both.interval.resamples, "n_jobs": 1}
     lowers = [
         rmsens.confidence_interval(both.study, lam, **options).lower

@@ -6,7 +6,7 @@
 __all__ = ['stacked', 'tipping_listing', 'grid_listing', 'curve_listing', 'benchmarks_listing', 'moved_listing',
            'diagnostics_listing', 'settings_listing']
 
-# %% ../../nbs/appendix/02_listings.ipynb #8442c87f
+# %% ../../nbs/appendix/02_listings.ipynb #e388cbce
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -22,6 +22,7 @@ from rmsens.appendix.phrases import (
     effect_writer,
     level_words,
     model_words,
+    models_words,
     quantile_words,
     subject,
     symbols,
@@ -53,14 +54,13 @@ def stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """Each method's table in one, with a first column that names the method."""
     return pd.concat(tables, names=["method"]).reset_index(0).reset_index(drop=True)
 
-# %% ../../nbs/appendix/02_listings.ipynb #7a0c3188
+# %% ../../nbs/appendix/02_listings.ipynb #83ca1ec6
 def _point(value: float, write: Callable[[float], str]) -> str:
     return "never" if math.isinf(value) else write(value)
 
 
 def _points(analysis: Analysis, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    null = number(analysis.settings["null"])
-    events = ["Significance (interval)", "Significance (curve)", f"Estimate (bounds reach {null})"]
+    events = ["Significance (interval)", "Significance (curve)", "Estimate (bounds)"]
     shown = pd.DataFrame({"What is lost": events})
     for method, table in tables.items():
         shown[_heading(analysis, method, "factor, Λ")] = [_point(x, _at_least) for x in table.lam]
@@ -77,9 +77,9 @@ def _for_scale(benchmarks: Benchmarks, study: Study, headings: pd.Index) -> list
     name = benchmarks.verdicts.covariate.iloc[0]
     factor = _at_least(benchmarks.table.lam[benchmarks.table.covariate == name].max())
     cells = [factor if heading.endswith("Λ") else "–" for heading in headings[1:]]
-    return [f"For scale: {study.label(name)}, if hidden", *cells]
+    return [f"For scale: {study.label(name)}", *cells]
 
-# %% ../../nbs/appendix/02_listings.ipynb #4c80b93a
+# %% ../../nbs/appendix/02_listings.ipynb #268e29a8
 def tipping_listing(analysis: Analysis) -> Listing:
     """The tipping points of each method, with the E-value and the closest covariate."""
     points = {one.method: one.tipping for one in each_method(analysis) if one.tipping}
@@ -89,14 +89,17 @@ def tipping_listing(analysis: Analysis) -> Listing:
         shown.loc[len(shown)] = _for_scale(analysis.benchmarks, analysis.study, shown.columns)
     by = "" if analysis.tight else f", {by_methods(analysis)}"
     sentences = [
-        f"Where the finding on {subject(analysis)} is lost, at {level_words(analysis)} confidence{by}.",
+        f"Where the finding on {subject(analysis)} is lost{by}: the points at which the "
+        f"{level_words(analysis)} interval, the robustness curve and the bounds reach {number(analysis.settings['null'])}.",
         symbols(analysis) + " Each grows alone." * (analysis.study.estimand == "overlap"),
+        *["The last row is the most that this measured covariate moves any unit’s odds."]
+        * bool(analysis.benchmarks),
         *["An E-value is a risk ratio, not a Λ."] * bool(analysis.e_value),
         points[analysis.method].advice.replace("delta", "δ"),
     ]
     return Listing(shown, "tipping", " ".join(sentences), stacked(tables))
 
-# %% ../../nbs/appendix/02_listings.ipynb #6b1c7466
+# %% ../../nbs/appendix/02_listings.ipynb #3a950e4c
 def _ranges(table: pd.DataFrame, prefix: str, write: Callable[[float], str]) -> list[str]:
     ends = zip(table[f"{prefix}lower"], table[f"{prefix}upper"], strict=True)
     return [f"{write(lower)} to {write(upper)}" for lower, upper in ends]
@@ -120,12 +123,13 @@ def grid_listing(
             shown[_heading(analysis, method, words)] = _ranges(grid.table, prefix, write)
     limits = " The confidence interval allows for sampling error too." * bool(analysis.interval)
     caption = (
-        f"Bounds on {subject(analysis)} under {len(first)} sensitivity models, {by_methods(*each_method(analysis))}. "
+        f"Bounds on {subject(analysis)} under {models_words(name, len(first))}, "
+        f"{by_methods(*each_method(analysis))}. "
         f"The bounds are the least and greatest estimate that a model allows.{limits} {symbols(analysis)}"
     )
     return Listing(shown, name, caption, stored)
 
-# %% ../../nbs/appendix/02_listings.ipynb #93531ddf
+# %% ../../nbs/appendix/02_listings.ipynb #427f4c5d
 def curve_listing(analysis: Analysis) -> Listing:
     """The least factor that each method needs at each quantile."""
     curves = {one.method: one.curve for one in each_method(analysis) if one.curve}
@@ -138,8 +142,8 @@ def curve_listing(analysis: Analysis) -> Listing:
     gaps = " A dash marks a quantile that was not computed." * int(joined.isna().any(axis=None))
     caption = (
         f"The least hidden confounding needed if {curve.inquiry.premise}, for {subject(analysis)}, "
-        f"{by_methods(*each_method(analysis))}. Each factor is a lower confidence limit, and a method’s limits hold all "
-        f"at once with {level_words(analysis)} confidence. {quantile_words(analysis)}{gaps}"
+        f"{by_methods(*each_method(analysis))}. Each factor is a lower confidence limit, and a method’s "
+        f"limits hold all at once with {level_words(analysis)} confidence. {quantile_words(analysis)}{gaps}"
     )
     return Listing(shown.reset_index(drop=True), "curve", caption, curve.table)
 

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['SHORT_NAMES', 'each_method', 'in_series', 'by_methods', 'subject', 'level_words', 'symbols', 'model_words',
-           'quantile_words', 'written', 'effect_writer']
+           'models_words', 'quantile_words', 'written', 'effect_writer']
 
 # %% ../../nbs/appendix/00_phrases.ipynb #6a886b96
 import math
@@ -15,8 +15,8 @@ from ..core.records import number, percent
 from ..inference.bounds import Bounds
 from ..present.analysis import Analysis
 
-# %% ../../nbs/appendix/00_phrases.ipynb #84c863eb
-SHORT_NAMES = {"paper": "Cui and Li", "tight": "Tight method"}
+# %% ../../nbs/appendix/00_phrases.ipynb #bc531e3e
+SHORT_NAMES = {"paper": "Cui and Li", "tight": "Tight"}
 _METHODS = {"paper": "the method of Cui and Li (2025)", "tight": "the tight method of rmsens"}
 
 
@@ -48,7 +48,7 @@ def level_words(analysis: Analysis) -> str:
     sided = "one-sided " * (analysis.settings["alternative"] != "two-sided")
     return sided + percent(analysis.settings["confidence_level"])
 
-# %% ../../nbs/appendix/00_phrases.ipynb #a5c357a2
+# %% ../../nbs/appendix/00_phrases.ipynb #02a92436
 def symbols(analysis: Analysis) -> str:
     """The sentence that defines the sensitivity model's two numbers."""
     factor = (
@@ -63,6 +63,12 @@ def symbols(analysis: Analysis) -> str:
 def model_words(found: Bounds) -> str:
     """The sensitivity model of `found`, in symbols."""
     return f"Λ = {number(found.model.lam[0])} and δ = {percent(found.model.delta[0])}"
+
+
+def models_words(name: str, count: int) -> str:
+    """The models of the grid called `name`."""
+    near = " around the loss of significance" * (name == "closeup")
+    return f"{count} sensitivity model{'s' * (count > 1)}{near}"
 
 
 def quantile_words(analysis: Analysis) -> str:

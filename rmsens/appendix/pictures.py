@@ -6,7 +6,7 @@
 __all__ = ['profile_picture', 'grid_picture', 'contour_picture', 'curve_picture', 'benchmarks_picture', 'worst_case_picture',
            'diagnostics_picture']
 
-# %% ../../nbs/appendix/01_pictures.ipynb #8c60683b
+# %% ../../nbs/appendix/01_pictures.ipynb #0cbe5ae7
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,6 +19,7 @@ from rmsens.appendix.phrases import (
     each_method,
     level_words,
     model_words,
+    models_words,
     quantile_words,
     subject,
     symbols,
@@ -33,7 +34,7 @@ from ..inference.grid import Grid
 from ..present.analysis import Analysis
 from ..publishing.exhibits import Picture
 
-# %% ../../nbs/appendix/01_pictures.ipynb #21535df1
+# %% ../../nbs/appendix/01_pictures.ipynb #93121425
 def _panels(count: int, height: float = 3.4) -> tuple[Figure, Any]:
     size = (8.2 if count > 1 else 6.4, height)
     figure, axes = plt.subplots(
@@ -50,7 +51,7 @@ def _scale(analysis: Analysis) -> EffectScale:
 def _lines(analysis: Analysis, table: pd.DataFrame) -> str:
     """What the lines of a figure of the effect mean."""
     limits = f", dashed lines {level_words(analysis)} confidence limits," * bool(analysis.interval)
-    even = _scale(analysis).straight(table[ENDS])
+    even = _scale(analysis).straight(table.filter(ENDS))
     arrows = " An arrow marks a limit that is off the scale." * int(
         (abs(even) == float("inf")).any()
     )
@@ -64,11 +65,14 @@ def _outcome(analysis: Analysis) -> str:
     """What a figure of the effect comes to, for its alternative text."""
     return analysis.conclusion.get("tipping", "")
 
-# %% ../../nbs/appendix/01_pictures.ipynb #e6611c0c
+# %% ../../nbs/appendix/01_pictures.ipynb #c84f0306
 def profile_picture(analysis: Analysis, table: pd.DataFrame) -> Picture:
     """The figure of `analysis.profile()`, which is `table`."""
     methods, alongs = each_method(analysis), list(dict.fromkeys(table.axis))
     figure, axes = _panels(len(alongs))
+    if analysis.significant:
+        away = "upper" if analysis.study.estimate > analysis.settings["null"] else "lower"
+        table = table.drop(columns=[away, f"ci_{away}"])
     for ax, along in zip(axes, alongs, strict=True):
         field = "factor_limit" if along == "lam" else "share_limit"
         lost = {one.method: getattr(one.tipping, field) for one in methods if one.tipping}
@@ -77,13 +81,14 @@ def profile_picture(analysis: Analysis, table: pd.DataFrame) -> Picture:
     legend = figure.legend(handles=key, loc="outside upper center", ncols=len(key), frameon=False)
     plt.setp(legend.texts, usetex=False)
     both = ", with δ = 0 (left) and with Λ = 1 (right)" * (len(alongs) > 1)
-    rings = " Rings mark where significance is lost." * any(ax.texts for ax in axes)
+    rings = " Only the side that faces it is shown." * bool(analysis.significant)
+    rings += " Rings mark where significance is lost." * any(ax.texts for ax in axes)
     opening = f"Sensitivity of {subject(analysis)} to hidden confounding{both}."
     caption = f"{opening} {_lines(analysis, table)}{rings} {symbols(analysis)}"
-    alt = f"Line chart of the bounds on the effect, which widen as more is hidden. {_outcome(analysis)}"
+    alt = f"Line chart of the bounds on the effect, which move outward as more is hidden. {_outcome(analysis)}"
     return Picture(figure, "profile", caption, alt)
 
-# %% ../../nbs/appendix/01_pictures.ipynb #de3c85dc
+# %% ../../nbs/appendix/01_pictures.ipynb #2a5d88a8
 def _excluding(grid: Grid, null: float) -> str:
     table = grid.table
     kind, ends = ("intervals", ENDS[2:]) if grid.plan else ("bounds", ENDS[:2])
@@ -99,7 +104,7 @@ def grid_picture(analysis: Analysis, grids: Mapping[str, Grid], name: str) -> Pi
         draw_grid(grid.table, _scale(analysis), grid.method, grid.confidence_level, ax, table[ENDS])
         ax.label_outer()
     caption = (
-        f"Bounds on {subject(analysis)} under {len(table) // len(grids)} sensitivity models, "
+        f"Bounds on {subject(analysis)} under {models_words(name, len(table) // len(grids))}, "
         f"{by_methods(*each_method(analysis))}. {_lines(analysis, table)} {symbols(analysis)}"
     )
     counts = ", and in the next ".join(_excluding(grid, null) for grid in grids.values())
@@ -119,12 +124,13 @@ def contour_picture(analysis: Analysis, grid: Grid) -> Picture:
     )
     return Picture(figure, "contour", caption, f"Contour map over Λ and δ. {_outcome(analysis)}")
 
-# %% ../../nbs/appendix/01_pictures.ipynb #7053798f
+# %% ../../nbs/appendix/01_pictures.ipynb #2da0c4a2
 def curve_picture(analysis: Analysis) -> Picture:
     """Each method's robustness curve, on one scale."""
     curves = [one.curve for one in each_method(analysis) if one.curve]
     lams = pd.concat(curve.table.lam for curve in curves)
     figure, axes = _panels(len(curves))
+    axes[-1].sharex(axes[0])
     top = lams[lams < float("inf")].to_numpy().max(initial=1.1)
     for ax, curve in zip(axes, curves, strict=True):
         curve.plot(ax, top=top).label_outer()

@@ -26,11 +26,10 @@ from rmsens.figures.style import (
     without_tex,
 )
 
-# %% ../../nbs/figures/13_profiles.ipynb #38a9e6c9
+# %% ../../nbs/figures/13_profiles.ipynb #d04608a3
 def _draw_method(ax: Axes, x: pd.Series, rows: pd.DataFrame, colour: str, width: float) -> None:
-    shown = rows[ENDS].clip(*ax.get_ylim())
-    ax.fill_between(x, shown.lower, shown.upper, color=colour, alpha=0.1, linewidth=0)
-    for name in ENDS:
+    shown = rows.filter(ENDS).clip(*ax.get_ylim())
+    for name in shown:
         inside, is_limit = shown[name] == rows[name], name.startswith("ci_")
         dashes = (0, (6 / width, 4 / width)) if is_limit else "solid"
         ax.plot(x, shown[name].where(inside), color=colour, linestyle=dashes, linewidth=width)
@@ -46,7 +45,10 @@ def _ring(ax: Axes, place: tuple[float, float], words: str, colour: str, above: 
         words, place, color=colour, fontweight="bold", bbox=backing, in_layout=False, **offset
     )
 
-# %% ../../nbs/figures/13_profiles.ipynb #ce4a733f
+# %% ../../nbs/figures/13_profiles.ipynb #772bb29b
+_TITLES = {"lam": "Every unit somewhat confounded", "delta": "Some units confounded without limit"}
+
+
 @without_tex
 def draw_profile(
     table: pd.DataFrame,
@@ -57,32 +59,30 @@ def draw_profile(
 ) -> Axes:
     """Each `method`'s bounds and limits on the `axis` "lam" or "delta", and where it is `lost`."""
     ax, rows = new_axes(ax), table[table.axis == along]
-    effect_axis(ax, scale, scale.reach(table[ENDS], 0.1))
+    effect_axis(ax, scale, scale.reach(table.filter(ENDS), 0.1))
     for i, (method, part) in enumerate(rows.groupby("method")):
         colour, point = METHODS[method].colour, lost.get(method, float("nan"))
         _draw_method(ax, part[along], part, colour, 1.3 if i else 2.2)
         if point <= rows[along].max():
             words = number(point) if along == "lam" else percent(point)
-            _ring(ax, (point, scale.null), words, colour, above=i > 0)
+            _ring(ax, (point, scale.null), words, colour, above=(i > 0) == ("lower" in table))
     ax.set(
         xscale="log" if along == "lam" else "linear", xlim=(rows[along].min(), rows[along].max())
     )
     ax.set_xlabel(FACTOR if along == "lam" else SHARE)
     (log_ticks if along == "lam" else share_ticks)(ax.xaxis)
-    set_title(
-        ax,
-        "Every unit somewhat confounded"
-        if along == "lam"
-        else "Some units confounded without limit",
-    )
+    set_title(ax, _TITLES[along])
     return ax
 
 
 def profile_key(table: pd.DataFrame, level: float) -> list[Line2D]:
     """The entries of a legend for profiles of `table`."""
     key = [(*METHODS[method], "solid") for method in sorted(set(table.method))]
-    key += [("Estimated bounds", NEUTRAL, "solid")]
-    key += [(f"{percent(level)} limits", NEUTRAL, "dashed")] * int(table.ci_lower.notna().any())
+    side = "Lower " if "upper" not in table else "Upper " if "lower" not in table else ""
+    key += [(f"{side}bound" if side else "Bounds", NEUTRAL, "solid")]
+    key += [(f"{side}{percent(level)} limit{'s' * (not side)}", NEUTRAL, "dashed")] * int(
+        table.filter(like="ci_").notna().any(axis=None)
+    )
     return [
         Line2D(
             [],

@@ -77,7 +77,7 @@ def notebook_html(notebook: Any) -> tuple[str, str]:
                 body, code = body + shown + _folded(code), []
     return title, headline + body + _folded(code)
 
-# %% ../../nbs/publishing/02_pages.ipynb #d2d69566
+# %% ../../nbs/publishing/02_pages.ipynb #31a80abb
 _STYLE = """
 body { max-width: 54rem; margin: 0 auto; padding: 1rem 1rem 4rem; color: #1c2127;
   background: #fff; font: 1rem/1.5 system-ui, sans-serif; overflow-wrap: break-word; }
@@ -99,7 +99,7 @@ math { font-size: 1.1em; }
 table { margin: .5rem 0; border: 0; border-collapse: collapse; font-size: .875rem; line-height: 1.35;
   font-variant-numeric: tabular-nums; }
 th, td { padding: .25rem .6rem; border: 0; border-bottom: 1px solid #e4e8ec; vertical-align: top; }
-thead th { border-bottom: 2px solid #1c2127; vertical-align: bottom; }
+thead th { text-align: left; border-bottom: 2px solid #1c2127; vertical-align: bottom; }
 .dataframe td { text-align: right; }
 pre { padding: .7rem; background: #f6f7f8; font-size: .8rem; line-height: 1.4; }
 code { font-size: .9em; }
@@ -115,6 +115,7 @@ td[style$="right"] { white-space: nowrap; }
   .headline .beside { grid-column: 2; grid-row: 1 / span 99; }
   .headline figcaption { font-size: .78rem; line-height: 1.3; }
   .headline table { font-size: .78rem; }
+  .headline th:last-child { white-space: nowrap; }
   .headline :is(th, td) { padding: .15rem .4rem; }
   .headline figure { margin: .4rem 0 .8rem; }
 }
