@@ -112,6 +112,20 @@ def test_ticked_boxes_among_decimal_commas_are_asked_about(saved):
         assert_array_equal(saved(BASE.assign(x=numbers), sep=";").x, numbers)
 
 
+@pytest.mark.parametrize("negative", ["({})", "{}-"])
+def test_negatives_as_accountants_write_them(saved, negative):
+    written = BASE.y.astype(str).mask(GAPS, BASE.y.map(negative.format))
+    table = saved(BASE.assign(y=written, x=cycle("1", "2", negative.format(2))))
+    assert_array_equal(table.y, BASE.y.mask(GAPS, -BASE.y))
+    assert table.x.nunique() == 3 and table.x.dtype.kind == "O"
+    assert "was read as -" in table.attrs["notes"][0]
+
+
+def test_digits_at_full_width(saved):
+    wide = {code: code + 0xFEE0 for code in range(ord("."), ord("9") + 1)}
+    assert_array_equal(saved(BASE.assign(y=[str(y).translate(wide) for y in BASE.y])).y, BASE.y)
+
+
 def test_digits_kept_as_text_are_warned_of(saved):
     frame = BASE.assign(x=cycle(*(f"{site:03}" for site in range(95, 115))))
     for table in [frame, saved(frame), saved(frame, "dta")]:
@@ -242,6 +256,7 @@ def summary(*statistics, labels=None, frame=PEOPLE):
     ("under", "foot"),
     [
         (",kg,,years\n", ""),
+        (",-,-,-\n", "```\n"),
         ("-,[mmol/L],0/1,yrs\n", ""),
         ("Who,How heavy are you?,Did you attend?,Schooling\n", ""),
         ("a,b,c,d\n" + ",".join(['"{""ImportId"":""Q""}"'] * 4) + "\n", ""),
@@ -271,6 +286,12 @@ def test_captions_and_summaries_are_set_aside_with_a_note(saved, under, foot, fi
 def test_people_named_like_statistics_are_kept(saved, last):
     rows = PEOPLE.to_csv(index=False) + last + "\n"
     assert len(saved(rows)) == rows.count("\n") - 1
+
+
+def test_headers_and_first_rows_that_only_resemble_captions(saved):
+    assert list(saved(",Before,After\nid,score,days\nP1,1,2\nP2,3,4\n")) == ["id", "score", "days"]
+    for first in ["<LOD,>100", "refused,unknown"]:
+        assert len(saved(f"y,x\n{first}\n1,2\n3,4\n5,6\n", header_row=1)) == 4
 
 
 def test_a_subtotal_above_more_rows_is_refused(saved):
@@ -441,12 +462,28 @@ def test_small_files_that_would_be_huge_under_a_cap_on_memory_and_time(tmp_path)
     book.save(tmp_path / "elsewhere.xlsx")
     book.active["XFD1048576"] = "x"
     book.save(tmp_path / "stray.xlsx")
+    del book["Scratch"]
+    book.active["XFD1048576"], book.active["A1048576"] = None, "Entered by Ann"
+    book.save(tmp_path / "near.xlsx")
     cell = '<table:table-cell office:value-type="float" office:value="1"/>'
     (tmp_path / "stray.ods").write_bytes(
         ods(
             f"<table:table-row>{cell * 2}</table:table-row>"
             '<table:table-row table:number-rows-repeated="1048574"><table:table-cell/></table:table-row>'
             f'<table:table-row><table:table-cell table:number-columns-repeated="999"/>{cell}</table:table-row>'
+        )
+    )
+    names = "".join(
+        f'<table:table-cell office:value-type="string" office:string-value="{name}"/>'
+        for name in "yz"
+    )
+    blanks = (
+        '<table:table-row table:number-rows-repeated="1048574">'
+        + '<table:table-cell table:number-columns-repeated="1024"/></table:table-row>'
+    )
+    (tmp_path / "good.ods").write_bytes(
+        ods(
+            f"<table:table-row>{names}</table:table-row><table:table-row>{cell * 2}</table:table-row>{blanks}"
         )
     )
     (tmp_path / "ragged.csv").write_text("y,z\n" + "1,0\n" * 15_000 + "," * 30_000 + "x\n")
@@ -457,6 +494,8 @@ def test_small_files_that_would_be_huge_under_a_cap_on_memory_and_time(tmp_path)
     expected = {
         "styled.xlsx": "(120, 3)",
         "elsewhere.xlsx": "(120, 3)",
+        "near.xlsx": "(120, 3)",
+        "good.ods": "(1, 2)",
         "stray.xlsx": "cell XFD1048576 of",
         "stray.ods": "cell ALL1048576 of",
         "ragged.csv": "line 15002",

@@ -189,7 +189,7 @@ def _has_one_spelling(text: pa.Array) -> bool:
     spaces = data == ord(" ")
     return not (spaces[1:] & spaces[:-1]).any()
 
-# %% ../../nbs/inputs/11_cells.ipynb #34120ace
+# %% ../../nbs/inputs/11_cells.ipynb #040cd6a8
 def merge_spellings(
     column: pd.Series, missing: Sequence[str] = MISSING
 ) -> tuple[pd.Series, dict[str, str]]:
@@ -202,7 +202,8 @@ def merge_spellings(
     encoded = text.dictionary_encode()
     codes = np.asarray(encoded.indices)
     texts = _label_table(encoded.dictionary, missing)
-    texts = texts.iloc[np.argsort(-np.bincount(codes)[texts.index], kind="stable")]
+    if not texts.key.is_unique:
+        texts = texts.iloc[np.argsort(-np.bincount(codes)[texts.index], kind="stable")]
     groups = pd.factorize(texts.key)[0]
     firsts = np.unique(groups, return_index=True)[1]
     standard = texts.text.iloc[firsts[groups]].set_axis(texts.index)

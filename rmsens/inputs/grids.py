@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['find_table']
 
-# %% ../../nbs/inputs/15_grids.ipynb #e5094ab6
+# %% ../../nbs/inputs/15_grids.ipynb #26a356bf
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from ..core.arrays import Mask
 from ..core.errors import InputError, listing
 from .cells import as_text, is_missing, read_cells, tidy
+from .codes import is_no_answer
 from .margins import check_no_summary_within, count_data_rows, is_caption_row
 from .missing import MISSING
 from .numerals import is_padded, packed
@@ -61,7 +62,7 @@ def _survey(grid: pd.DataFrame, filled: Mask, missing: Sequence[str]) -> _Top:
     numeric = numbers[wide].any(axis=0) & (numbers[wide].sum(axis=0) >= words[wide].sum(axis=0))
     return _Top(top, filled, numbers, words, wide, numeric)
 
-# %% ../../nbs/inputs/15_grids.ipynb #deaf5e94
+# %% ../../nbs/inputs/15_grids.ipynb #830bba1c
 def _qualtrics_header(top: _Top) -> int | None:
     for row, cells in enumerate(top.cells.iloc[2:10].to_numpy()):
         if any(str(cell).startswith('{"ImportId"') for cell in cells):
@@ -75,7 +76,7 @@ def _header_candidates(top: _Top) -> list[int]:
     if not top.numeric.any():
         return [int(top.wide.argmax())]
     above, names = np.flatnonzero(top.wide[: top.first_data]), top.filled.sum(axis=1)
-    while len(above) > 1 and top.is_caption(above[-1]) and top.filled[above[-2], top.numeric].all():
+    while len(above) > 1 and top.is_caption(above[-1]) and names[above[-2]] >= names[above[-1]]:
         above = above[:-1]
     return [int(row) for row in above[names[above] == names[above].max(initial=0)]]
 
@@ -101,7 +102,7 @@ def _find_header(grid: pd.DataFrame, top: _Top, header_row: int | None) -> int:
         )
     return candidates[0]
 
-# %% ../../nbs/inputs/15_grids.ipynb #a9371834
+# %% ../../nbs/inputs/15_grids.ipynb #dc3741dd
 def _count_captions(top: _Top, header: int) -> int:
     if _qualtrics_header(top) == header:
         return 2
@@ -109,6 +110,7 @@ def _count_captions(top: _Top, header: int) -> int:
     while row < len(top.cells) - 1 and not top.numbers[row].any():
         said = np.array(_cells(top.cells.iloc[row]), dtype=object)[top.numeric]
         describes = top.words[row, top.numeric].all() and len(set(said)) == len(said) > 1
+        describes = describes and all(cell[0].isalpha() and not is_no_answer(cell) for cell in said)
         if not (describes or top.is_caption(row)):
             break
         row += 1

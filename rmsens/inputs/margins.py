@@ -17,7 +17,7 @@ from ..core.arrays import Mask, Vector
 from ..core.errors import InputError
 from .cells import as_text, read_cells, tidy
 
-# %% ../../nbs/inputs/14_margins.ipynb #a38d533a
+# %% ../../nbs/inputs/14_margins.ipynb #6e4b0e6d
 _UNIT = (
     r"[kmµμunpdc]?(g|l|m|mol|s|eq|pa|hz|j|w|v)[²³23]?|mm ?hg|k?cal|[im]?u|bpm|lbs?|oz|in|ft|h|hrs?|d|y"
     r"|yrs?|mos?|mins?|secs?|wks?|(year|month|week|day|hour|minute|second|point|count|unit|cell|score"
@@ -33,6 +33,8 @@ _CAPTION = re.compile(
 def is_caption_row(cells: Sequence[str], numeric: Mask) -> bool:
     """Whether `cells` describe their columns, judged by the columns that are `numeric`."""
     said = [cell for cell in np.array(cells, dtype=object)[numeric] if cell.strip("-–")]
+    if {cell.strip("-–: ") for cell in cells} == {""}:  # a rule, or dashes for no unit
+        return True
     if not said or not np.isnan(read_cells(pd.Series(cells, dtype=object)).values).all():
         return False
     return 2 * sum(bool(_CAPTION.fullmatch(cell)) for cell in said) >= len(said)
@@ -101,7 +103,7 @@ def _is_summary(row: pd.Series, data: pd.DataFrame, in_company: bool) -> bool:
     has_numbers = not np.isnan(read_cells(row).values).all()
     return (plain and has_numbers) or in_company or _agrees(row, data, statistic)
 
-# %% ../../nbs/inputs/14_margins.ipynb #9710470c
+# %% ../../nbs/inputs/14_margins.ipynb #dce92084
 def _label(row: pd.Series) -> tuple[int, str]:
     """The place and the text of the cell that could be the label of `row`."""
     texts = [tidy(text) for text in as_text(row).tolist()]
@@ -114,7 +116,7 @@ def _is_note(row: pd.Series, filled: Mask) -> bool:
     if filled[-1].sum() != 1 or filled.shape[1] == 1:
         return False
     first, label = _label(row)
-    is_prose = " " in label or label.startswith("#") or not filled[:-1, first].any()
+    is_prose = " " in label or label.startswith(("#", "```")) or not filled[:-1, first].any()
     return is_prose and not filled[:, :first].any() and bool(read_cells(row).words[first])
 
 

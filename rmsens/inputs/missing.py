@@ -51,7 +51,7 @@ def na_could_be_a_code(others: list[str]) -> bool:
         return False
     return not any(pairs <= set(known.split()) for known in _WITHOUT_NA)
 
-# %% ../../nbs/inputs/09_missing.ipynb #a10630e1
+# %% ../../nbs/inputs/09_missing.ipynb #0a321d5f
 _RESERVED = re.compile(r"-?(9+[5-9]|8{2,}|7{2,}|6{3,}|[789]|9+\.9+)|-[1-6]")
 
 
@@ -65,7 +65,11 @@ def _stands_above(code: float, count: int, rest: Vector, counts: Vector) -> bool
     step = np.diff(rest[-6:]).max()
     if abs(code) < 10:  # the end of a short scale, or the tail of a count
         return bool(
-            gap > 2 * step and (gap > 2 * span or (gap >= span / 2 and count > max(2, counts[-1])))
+            gap > 2 * step
+            and (
+                (gap > 2 * span and (count > 1 or code == 9))
+                or (gap >= span / 2 and count > max(2, counts[-1]))
+            )
         )
     return bool(gap > 2 * step and (gap > span or (count >= 3 and gap > max(span / 10, 4 * step))))
 

@@ -87,6 +87,25 @@ def _as_seconds(labels: pd.Series) -> pd.Series | None:
     parts = labels.astype("string").str.extract(_DURATION).astype(float)
     return (parts @ [3600, 60, 1]).rename(labels.name) if parts.hours.max() >= 24 else None
 
+# %% ../../nbs/inputs/19_typist.ipynb #04359bd8
+def _respelt(column: pd.Series, markers: Markers) -> pd.Series | None:
+    """`column` in the usual spelling, if it is numbers in one of these."""
+    missing = markers.texts(column.name)
+    head = as_text(column.head(100))
+    if not (matches(head, r"^[^\pL]*$") | is_missing(head, missing)).all():
+        return None
+    text = (
+        pc.utf8_normalize(as_text(column), "NFKC")
+        if matches(as_text(column), "[\uff10-\uff19]").any()
+        else as_text(column)
+    )
+    if not matches(text, "^[-−]").any() and len(pc.unique(text)) > 20:
+        text = pc.replace_substring_regex(text, r"^\((.*\d.*)\)$|^(.*\d)-$", r"-\1\2")
+    if text.equals(as_text(column)):
+        return None
+    respelt = text.to_pandas().set_axis(column.index).rename(column.name)
+    return None if read_cells(respelt, None, missing).words.any() else respelt
+
 # %% ../../nbs/inputs/19_typist.ipynb #47887493
 def _confusable(text: pa.Array, found: Reading, padded: bool) -> tuple[list[str], bool]:
     """Two cells that would become one number, and whether the column is surely codes."""
@@ -105,7 +124,7 @@ def _each_column(work: Callable[[pd.Series], Any], table: pd.DataFrame) -> dict[
     with ThreadPoolExecutor(min(pa.cpu_count(), 8)) as pool:
         return dict(zip(table, pool.map(work, columns), strict=True))
 
-# %% ../../nbs/inputs/19_typist.ipynb #38e24668
+# %% ../../nbs/inputs/19_typist.ipynb #d3bc1c2d
 @dataclass
 class Typist:
     """Gives each column its type. What a study should know of a column goes into `doubts`."""
@@ -142,6 +161,8 @@ class Typist:
         return pd.DataFrame(columns, index=table.index, copy=False)
 
     def column(self, column: pd.Series, found: Reading | None, shown: set[str]) -> pd.Series:
+        if _is_text(column) and (not found or found.words.any()):
+            column, found = self.respell(column, found)
         if found and found.shown == "," and self.decimal != ",":
             points = self.decimal == "." or shown == {"."}
             if holds_ticks(column, points):
@@ -156,6 +177,15 @@ class Typist:
             return self.words(column)
         codes = self.markers.numbers(column.name) if column.dtype.kind in "iuf" else []
         return column.mask(column.isin(codes)) if codes else column
+
+    def respell(self, column: pd.Series, found: Reading | None) -> tuple[pd.Series, Reading | None]:
+        if (respelt := _respelt(column, self.markers)) is None:
+            return column, found
+        cell = pc.index(pc.equal(as_text(column), as_text(respelt)), False).as_py()
+        self.notes.append(
+            f'In "{column.name}", "{column.iloc[cell]}" was read as {respelt.iloc[cell]}.'
+        )
+        return respelt, self.read(respelt, self.decimal)
 
     def settled(self, column: pd.Series, found: Reading, mark: str) -> Reading:
         cell, found = found.ambiguous.argmax(), self.read(column, mark)

@@ -173,7 +173,7 @@ def _count_durations(grid: pd.DataFrame, notes: list[str]) -> None:
             above = [cell for cell in column.iloc[:first] if isinstance(cell, str) and cell]
             notes.append(seconds_note(above[-1] if above else f"column {j + 1}"))
 
-# %% ../../nbs/inputs/18_workbooks.ipynb #fc93b34d
+# %% ../../nbs/inputs/18_workbooks.ipynb #05c5c97f
 def _holds_a_table(book: Any, name: str, extents: dict[str, _Extent]) -> bool:
     if (extent := extents.get(name)) and extent.rows * extent.columns > 1_000_000:
         return min(extent.rows, extent.columns, extent.filled // 2) > 1
@@ -217,6 +217,9 @@ def read_workbook(raw: bytes, sheet: str | int | None, notes: list[str]) -> pd.D
             if x != ""
         )
         _measure(cells).check(name)
-    grid = pd.DataFrame(rows, range(first, first + len(rows)), dtype=object)
+    kept = {i: row for i, row in enumerate(rows, first) if row.count("") < len(row)}
+    if len(rows) - len(kept) < 10_000:  # a few empty rows stay, to be counted in a note
+        kept = dict(enumerate(rows, first))
+    grid = pd.DataFrame(list(kept.values()), list(kept), dtype=object)
     _count_durations(grid, notes)
     return grid
