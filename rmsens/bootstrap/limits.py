@@ -23,7 +23,7 @@ from ..method.sensitivity import Allowance
 from ..method.study import Study
 from ..solvers.reuse import Anchor
 
-# %% ../../nbs/bootstrap/07_limits.ipynb #24a8cbeb
+# %% ../../nbs/bootstrap/07_limits.ipynb #e17ca52d
 @dataclass(frozen=True, eq=False)
 class Plan:
     """A study, its draws, and how its limits are to be computed."""
@@ -36,6 +36,7 @@ class Plan:
     solve: Solve = field(default_factory=Solve)
     method: str = "paper"
     bias_correction: bool = True
+    cautions: tuple[str, ...] = ()  # why its limits may be too narrow
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -47,6 +48,7 @@ class Plan:
         plain = ["The bias correction was off, so with many columns the limits may be too narrow."]
         drawn = (self.resamples.sentence, *self.resamples.notes)
         return (
+            *self.cautions,
             method_note(self.method, self.study.estimand),
             *drawn,
             *slack,

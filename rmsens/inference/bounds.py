@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Bounds', 'sample_maximum', 'bounds']
 
-# %% ../../nbs/inference/04_bounds.ipynb #629e2443
+# %% ../../nbs/inference/04_bounds.ipynb #a78cf53f
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -25,6 +25,7 @@ from ..core.errors import check_choice
 from ..core.kernels import one_blas_thread
 from ..core.options import Options, documented
 from ..core.records import Record, number
+from .cautions import voiced, weight_cautions
 from ..method.sample import Sample, whole_sample
 from rmsens.method.sensitivity import (
     ESTIMANDS,
@@ -127,7 +128,7 @@ def sample_maximum(sample: Sample, sign: int, model: Model, method: str, solve: 
         return tight_solution(sample, sign, model, solve.name)
     return maximise(sample, whole_sample(sample), sign, model.allowance(sample.sizes), solve)
 
-# %% ../../nbs/inference/04_bounds.ipynb #5054d92a
+# %% ../../nbs/inference/04_bounds.ipynb #e03760b2
 @documented
 def bounds(
     study: Study,
@@ -157,4 +158,5 @@ def bounds(
     lower, upper = sample.rescale(-low.value), sample.rescale(high.value)
     gap = max(low.gap, high.gap) * (1 if sample.is_ratio else sample.scale)
     solutions, remarks = {"lower": low, "upper": high}, time_limit_notes(solve.unfinished)
+    remarks += voiced(weight_cautions(study, method))
     return Bounds(lower, upper, model, gap, study, solutions, remarks, method)

@@ -115,7 +115,7 @@ def _default_quantiles(inquiry: Inquiry) -> list[float]:
     step = next(step for step in (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05) if reach <= 20 * step)
     return [round(1 - i * step, 6) for i in range(math.ceil(reach / step - 1e-9) + 1)]
 
-# %% ../../nbs/inference/12_curve.ipynb #09dfbe00
+# %% ../../nbs/inference/12_curve.ipynb #5c1d750a
 @documented
 def robustness_curve(
     study: Study,
@@ -157,6 +157,8 @@ def robustness_curve(
     asked = asked or _default_quantiles(inquiry)
     rays = [(check_claim(study, 1, q, scope), (1.0, 1.0)) for q in asked]
     lams = np.exp(inquiry.log_factors(rays, len(set(asked))))
+    reached = zip(lams.tolist(), asked, strict=True)
+    inquiry = inquiry.cautioned([check_claim(study, lam, q, scope) for lam, q in reached])
     return RobustnessCurve(pd.DataFrame({"quantile": np.array(asked, float), "lam": lams}), inquiry)
 
 # %% ../../nbs/inference/12_curve.ipynb #a99f989c
@@ -182,7 +184,7 @@ class ConfoundedShare(Answer):
         how = f"that moves their odds by more than a factor of {number(lam)}"
         return f"If {premise}, {who} would need hidden confounding {how}."
 
-# %% ../../nbs/inference/12_curve.ipynb #509202ee
+# %% ../../nbs/inference/12_curve.ipynb #e40fbd15
 @documented
 def confounded_share(
     study: Study,
@@ -223,6 +225,8 @@ def confounded_share(
         raise InputError("shares are about the sample. For the population, use robustness_curve.")
     inquiry = inquire(study, options)
     shares = inquiry.shares(claims)
+    reached = zip(claims, np.minimum(shares, 1).tolist(), strict=True)
+    inquiry = inquiry.cautioned([claim._replace(delta=(share, share)) for claim, share in reached])
     return ConfoundedShare(
         pd.DataFrame({"lam": [claim.lam[0] for claim in claims], "share": shares}), inquiry
     )

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['balance_table', 'effective_size', 'Diagnostics', 'diagnose']
 
-# %% ../../nbs/inference/15_diagnostics.ipynb #d3b01888
+# %% ../../nbs/inference/15_diagnostics.ipynb #a7da3fac
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..bootstrap.draws import check_study
-from ..core.arrays import Vector
+from ..core.arrays import Matrix, Vector
 from ..core.errors import check_choice
 from ..core.records import Record
 from ..method.study import Study
@@ -21,14 +21,22 @@ from ..method.study import Study
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# %% ../../nbs/inference/15_diagnostics.ipynb #4e4ccf5c
+# %% ../../nbs/inference/15_diagnostics.ipynb #51a8948c
+def _variances(x: Matrix, mass: Vector) -> Vector:
+    share = mass / mass.sum()
+    return np.asarray(share @ (x - share @ x) ** 2 / (1 - share @ share or 1))
+
+
 def balance_table(study: Study) -> pd.DataFrame:
     """Each model column's mean in both arms, and their standardised difference."""
     design, weights = study.design, study.weights.to_numpy()
-    arms = [(design.matrix[rows], weights[rows]) for rows in (design.treated, ~design.treated)]
-    plain = [x.mean(axis=0) for x, _ in arms]
-    weighted = [w @ x / w.sum() for x, w in arms]
-    spread = np.sqrt(sum(x.var(axis=0, ddof=int(len(x) > 1)) for x, _ in arms) / 2)
+    arms = [
+        (design.matrix[rows], design.mass[rows], weights[rows])
+        for rows in (design.treated, ~design.treated)
+    ]
+    plain = [mass @ x / mass.sum() for x, mass, _ in arms]
+    weighted = [w @ x / w.sum() for x, _, w in arms]
+    spread = np.sqrt(sum(_variances(x, mass) for x, mass, _ in arms) / 2)
     spread = np.where(spread > 1e-13 * np.abs(plain[0]), spread, np.inf)  # a constant is balanced
     return pd.DataFrame(
         {
@@ -45,7 +53,14 @@ def effective_size(weights: Vector) -> float:
     """The number of equal weights that these are worth."""
     return float(weights.sum() ** 2 / (weights**2).sum())
 
-# %% ../../nbs/inference/15_diagnostics.ipynb #1184e55f
+# %% ../../nbs/inference/15_diagnostics.ipynb #f7e188ed
+def _score_quantiles(scores: Vector, mass: Vector) -> Vector:
+    order = np.lexsort((mass, scores))
+    places = np.cumsum(mass[order]) - mass[order] / 2
+    wanted = places[0] + np.array([0, 0.05, 0.5, 0.95, 1]) * np.ptp(places)
+    return np.asarray(np.interp(wanted, places, scores[order]))
+
+# %% ../../nbs/inference/15_diagnostics.ipynb #7bfe6604
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnostics(Record):
     """Balance, overlap and effective sample sizes, with no hidden confounding.
@@ -57,7 +72,8 @@ class Diagnostics(Record):
     overlap : DataFrame
         Quantiles of the propensity score in each arm.
     sizes : DataFrame
-        The units in each arm, and their effective number under the weights.
+        The units in each arm, and their effective number under the weights, sampling weights
+        included. With clusters, also the number of them that hold any of the arm's units.
     """
 
     balance: pd.DataFrame
@@ -86,6 +102,10 @@ class Diagnostics(Record):
         sizes = (
             f"The {n1:,} treated count as {worth1:,.0f}, and the {n0:,} controls as {worth0:,.0f}."
         )
+        if "clusters" in self.sizes:
+            sizes += " That leaves out clustering: they lie in {:,} and {:,} clusters.".format(
+                *self.sizes.clusters
+            )
         before, after = self.balance[["before", "after"]].abs().max()
         change = f"Weighting takes the largest standardised difference from {before:.2f} to {after:.2f}. "
         return change * (len(self.balance) > 0) + sizes
@@ -94,19 +114,23 @@ class Diagnostics(Record):
     def notes(self) -> tuple[str, ...]:
         return self.study.remarks
 
-# %% ../../nbs/inference/15_diagnostics.ipynb #3a256070
+# %% ../../nbs/inference/15_diagnostics.ipynb #f8b3c756
 def diagnose(study: Study) -> Diagnostics:
     """Balance before and after weighting, overlap of the scores, and effective sample sizes."""
     check_study(study)
     arms = {"treated": study.design.treated, "controls": ~study.design.treated}
     scores, weights = study.propensity.to_numpy(), study.weights.to_numpy()
-    overlap = [
-        (arm, *np.quantile(scores[rows], [0, 0.05, 0.5, 0.95, 1])) for arm, rows in arms.items()
-    ]
-    sizes = [(arm, int(rows.sum()), effective_size(weights[rows])) for arm, rows in arms.items()]
+    mass = study.design.mass
+    overlap = [(arm, *_score_quantiles(scores[rows], mass[rows])) for arm, rows in arms.items()]
+    sizes = pd.DataFrame(
+        [(arm, int(rows.sum()), effective_size(weights[rows])) for arm, rows in arms.items()],
+        columns=["arm", "units", "effective"],
+    )
+    if study.sampling and "clusters" in dict(study.design.named):
+        sizes["clusters"] = [len(np.unique(study.sampling.cluster[rows])) for rows in arms.values()]
     return Diagnostics(
         balance_table(study),
         pd.DataFrame(overlap, columns=["arm", "least", "5%", "median", "95%", "greatest"]),
-        pd.DataFrame(sizes, columns=["arm", "units", "effective"]),
+        sizes,
         study,
     )

@@ -5,20 +5,20 @@
 # %% auto #0
 __all__ = ['LOG_RATIO_PER_SD', 'ratio_e_value', 'interval_e_value', 'EValue', 'e_value']
 
-# %% ../../nbs/inference/17_evalue.ipynb #9bcf03ff
+# %% ../../nbs/inference/17_evalue.ipynb #fc81d29e
 import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
 
 from ..bootstrap.draws import Resamples, check_study, use_draws
-from ..bootstrap.tails import Tails, spend_level, tail_rank, tail_value
+from ..bootstrap.tails import Tails, spend_level, student_tails, tail_rank, tail_value
 from ..core.arrays import Seed, Vector
 from ..core.errors import InputError
 from ..core.options import Options, documented, null_value
 from ..core.parallel import Workers
 from ..core.records import Record, number, percent, rounded_down
+from .cautions import skew_cautions, voiced, weight_cautions
 from ..method.sample import Sample, plain_estimate, whole_sample
 from ..method.study import Study
 
@@ -60,12 +60,9 @@ def _log_ratios(resamples: Resamples, null: float) -> tuple[float, Vector]:
     ]
     return plain_estimate(risks, whole_sample(risks)), np.array(each)
 
-# %% ../../nbs/inference/17_evalue.ipynb #705f7dc5
+# %% ../../nbs/inference/17_evalue.ipynb #9687c230
 def _ratio_limits(logs: Vector, tails: Tails, sample: Sample) -> tuple[float, float]:
-    share = tails.share
-    if sample.sampling is not None:
-        share = float(ndtr(stdtrit(sample.sampling.df, share)))
-    rank = tail_rank(share, len(logs))
+    rank = tail_rank(student_tails(tails, sample.sampling).share, len(logs))
     lower, upper = (
         tail_value(np.where(np.isnan(logs), sign * np.inf, logs), rank, sign)
         if sign in tails.sides
@@ -74,7 +71,7 @@ def _ratio_limits(logs: Vector, tails: Tails, sample: Sample) -> tuple[float, fl
     )
     return float(np.exp(lower)), float(np.exp(upper))
 
-# %% ../../nbs/inference/17_evalue.ipynb #df09dd69
+# %% ../../nbs/inference/17_evalue.ipynb #5e38407c
 @dataclass(frozen=True, repr=False, eq=False)
 class EValue(Record):
     """VanderWeele and Ding's E-values for an estimate and its confidence interval.
@@ -101,6 +98,7 @@ class EValue(Record):
     confidence_level: float
     study: Study = field(repr=False)
     resamples: Resamples = field(repr=False)
+    cautions: tuple[str, ...] = ()
 
     @property
     def sentence(self) -> str:
@@ -135,9 +133,9 @@ class EValue(Record):
             "as risk ratios, for every unit. lam limits only the odds of treatment, and delta "
             "exempts some units."
         )
-        return (source, contrast, self.resamples.sentence, *self.resamples.notes)
+        return (source, contrast, *self.cautions, self.resamples.sentence, *self.resamples.notes)
 
-# %% ../../nbs/inference/17_evalue.ipynb #27ce6947
+# %% ../../nbs/inference/17_evalue.ipynb #67f2fae8
 @documented
 def e_value(
     study: Study,
@@ -175,4 +173,5 @@ def e_value(
     limits = _ratio_limits(each, spend_level(confidence_level, alternative, 0), sample)
     found = (ratio_e_value(ratio), interval_e_value(*limits), ratio, limits)
     approximate = not (binary or sample.is_ratio)
-    return EValue(*found, approximate, null, confidence_level, study, resamples)
+    cautions = voiced(weight_cautions(study, "paper") + skew_cautions(study, "paper"))
+    return EValue(*found, approximate, null, confidence_level, study, resamples, cautions)

@@ -5,7 +5,7 @@ r"""Nobody knows $\Lambda$ or $\delta$. What happens across a range of both?"""
 # %% auto #0
 __all__ = ['MAX_MODELS', 'check_grid', 'Grid', 'sensitivity_grid']
 
-# %% ../../nbs/inference/09_grid.ipynb #15f30dca
+# %% ../../nbs/inference/09_grid.ipynb #87a7b5fd
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -16,13 +16,15 @@ import pandas as pd
 from ..bootstrap.draws import Resamples, check_study
 from ..bootstrap.limits import Plan, make_plan
 from ..bootstrap.maxima import Solve, check_method, method_note, time_limit_notes
+from ..bootstrap.tails import Tails
 from ..core.arrays import Seed, as_list
 from ..core.errors import InputError, check_number
 from ..core.options import Options, documented, null_value
 from ..core.parallel import Workers, run_tasks
 from ..core.records import Record, number, percent
 from .bounds import sample_maximum
-from .intervals import interval_limits, model_tails
+from .cautions import voiced, weight_cautions, with_cautions
+from .intervals import interval_allowance, interval_limits, model_tails, tight_terms
 from ..method.sample import Sample
 from ..method.sensitivity import Model, check_model
 from ..method.study import Study
@@ -113,11 +115,19 @@ class Grid(Record):
         undrawn = (method_note(self.method, self.study.estimand), *self.study.remarks)
         return (model, *self.remarks, *(self.plan.notes if self.plan else undrawn))
 
-# %% ../../nbs/inference/09_grid.ipynb #52cf3aa8
+# %% ../../nbs/inference/09_grid.ipynb #8dc61109
 def _bound(sample: Sample, task: tuple[int, Model, str, Solve]) -> tuple[float, int]:
     (sign, model, method), solve = task[:3], replace(task[3])
     found = sample_maximum(sample, sign, model, method, solve)
     return sample.rescale(sign * found.value), solve.unfinished
+
+
+def _cautioned(plan: Plan, cells: list[tuple[Model, Tails]]) -> Plan:
+    """`plan` with the cautions for the largest finite lam at the least delta."""
+    model, tails = min(cells, key=lambda c: (np.isinf(c[0].lam[0]), c[0].delta, -c[0].lam[0]))
+    if plan.method == "tight":
+        return with_cautions(plan, tight_terms(model, plan))
+    return with_cautions(plan, interval_allowance(model, tails, plan))
 
 
 def _all_bounds(
@@ -129,7 +139,7 @@ def _all_bounds(
     values, unfinished = zip(*found, strict=True)
     return np.reshape(values, (-1, 2)), time_limit_notes(sum(unfinished))
 
-# %% ../../nbs/inference/09_grid.ipynb #e62779dc
+# %% ../../nbs/inference/09_grid.ipynb #ac8eeb48
 @documented
 def sensitivity_grid(
     study: Study,
@@ -174,6 +184,9 @@ def sensitivity_grid(
     if n_resamples != 0 or resamples is not None:
         plan = make_plan(study, method, options)
         limits, _, remarks = interval_limits(plan, cells)
+        plan = _cautioned(plan, cells)
+    else:
+        remarks = voiced(weight_cautions(study, method))
     solve, workers = Solve(solver, time_limit), Workers(n_jobs, progress)
     estimated, more = _all_bounds(sample, models, method, solve, workers)
     values = np.c_[[(model.lam[0], model.delta[0]) for model in models], estimated, limits]

@@ -6,7 +6,7 @@
 __all__ = ['interval_tails', 'interval_allowance', 'model_tails', 'tight_terms', 'interval_limits', 'span', 'Interval',
            'confidence_interval']
 
-# %% ../../nbs/inference/08_intervals.ipynb #775a10f5
+# %% ../../nbs/inference/08_intervals.ipynb #a463a02f
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -22,6 +22,7 @@ from ..core.errors import InputError
 from ..core.kernels import one_blas_thread
 from ..core.options import Options, documented
 from ..core.records import Record, number, percent
+from .cautions import with_cautions
 from ..method.sensitivity import Allowance, Model, PerArm, check_model, describe
 from ..method.study import Study
 from ..tight.extremes import Terms
@@ -161,7 +162,7 @@ class Interval(Record):
         )
         return (spent, *self.remarks, *self.plan.notes)
 
-# %% ../../nbs/inference/08_intervals.ipynb #4ba6603b
+# %% ../../nbs/inference/08_intervals.ipynb #f346efbe
 @documented
 def confidence_interval(
     study: Study,
@@ -198,4 +199,5 @@ def confidence_interval(
     limits, (b,), remarks = interval_limits(plan, [(model, tails)])
     allowance = interval_allowance(model, tails, plan) if method == "paper" else None
     lower, upper = limits[0].tolist()
+    plan = with_cautions(plan, allowance or tight_terms(model, plan))
     return Interval(lower, upper, confidence_level, model, tails, allowance, plan, remarks, b)

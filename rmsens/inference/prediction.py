@@ -80,7 +80,7 @@ class PredictionSet(Answer):
             f"{second} of the controls. Every row of the table is such a pair."
         )
 
-# %% ../../nbs/inference/13_prediction.ipynb #9a74c9c4
+# %% ../../nbs/inference/13_prediction.ipynb #ce25d6d0
 @documented
 def prediction_set(
     study: Study,
@@ -127,6 +127,8 @@ def prediction_set(
         [math.exp(rate * x) if rate else 1.0 for rate in ray]
         for ray, x in zip(rays, lengths, strict=True)
     ]
+    treated, control = points[len(points) // 2]
+    inquiry = inquiry.cautioned([claim._replace(lam=(treated, control))])
     return PredictionSet(
         pd.DataFrame(points, columns=["lam_treated", "lam_control"]), claim, inquiry
     )

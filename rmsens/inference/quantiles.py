@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['Inquiry', 'inquire', 'Answer', 'check_claim', 'ConfoundingTest', 'run_test', 'confounding_test']
 
-# %% ../../nbs/inference/11_quantiles.ipynb #5c846514
+# %% ../../nbs/inference/11_quantiles.ipynb #b5cbc77b
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from ..core.arrays import Seed
 from ..core.errors import InputError
 from ..core.options import Options, documented, null_value
 from ..core.records import Record, number, percent
+from .cautions import with_cautions
 from .intervals import span, tight_terms
 from rmsens.method.sensitivity import (
     Allowance,
@@ -36,7 +37,7 @@ from ..tight.crossings import tight_factor, tight_share
 from ..tight.extremes import Terms
 from ..tight.percentiles import tight_limits
 
-# %% ../../nbs/inference/11_quantiles.ipynb #b2923b35
+# %% ../../nbs/inference/11_quantiles.ipynb #75e2e5e6
 @dataclass(frozen=True, eq=False)
 class Inquiry:
     """The null that is assumed, and the terms on which claims about confounding are tested."""
@@ -61,6 +62,12 @@ class Inquiry:
 
     def _terms(self, model: Model) -> Terms:
         return tight_terms(model, self.plan, of_sample=not self.superpopulation)
+
+    def cautioned(self, claims: list[Model]) -> "Inquiry":
+        """The same inquiry, having warned of what may make its limits under `claims` too narrow."""
+        claim = min(claims, key=lambda c: (np.isinf(c.lam).any(), sum(c.delta), -np.prod(c.lam)))
+        assumed = self._terms(claim) if self.method == "tight" else self.allowance(claim)
+        return replace(self, plan=with_cautions(self.plan, assumed))
 
     def limits(self, claim: Model) -> tuple[list[float], tuple[str, ...]]:
         """The two limits under one claim, and notes on how they were reached."""
@@ -192,7 +199,7 @@ class ConfoundingTest(Answer):
     def notes(self) -> tuple[str, ...]:
         return (*self.remarks, *self.inquiry.notes)
 
-# %% ../../nbs/inference/11_quantiles.ipynb #48a9ac40
+# %% ../../nbs/inference/11_quantiles.ipynb #4a600369
 def run_test(inquiry: Inquiry, model: Model) -> ConfoundingTest:
     """Test one claim."""
     (lower, upper), remarks = inquiry.limits(model)
@@ -237,4 +244,4 @@ def confounding_test(
         "greater" assumes that the effect is at most `null`, and "less" at least `null`.
     """
     options, model = Options.among(locals()), check_claim(study, lam, quantiles, scope)
-    return run_test(inquire(study, options, model.lam), model)
+    return run_test(inquire(study, options, model.lam).cautioned([model]), model)

@@ -1,0 +1,134 @@
+"""Benchmarks, diagnostics and E-values: sets of covariates, weights, and independent fits."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import rmsens
+
+DRAWS = {"n_resamples": 100, "rng": 0, "n_jobs": 1}
+
+
+@pytest.fixture(scope="module")
+def frame():
+    rng, n = np.random.default_rng(0), 800
+    x, other, noise, error = rng.normal(size=(4, n))
+    site = rng.choice(list("abcd"), n, p=[0.35, 0.3, 0.3, 0.05])
+    z = rng.binomial(1, expit(x + 0.1 * other + 0.8 * (site == "a") - 0.5))
+    data = pd.DataFrame({"x": x, "other": other, "noise": noise, "site": site, "z": z})
+    data = data.assign(y=0.5 * x + z + error, times=rng.integers(1, 4, n), ward=np.arange(n) // 20)
+    return data.join(pd.get_dummies(site).astype(int))
+
+
+def benchmarks(data, covariates, *asked, method="auto", **options):
+    study = rmsens.Study(data, "y", "z", covariates, **options)
+    return rmsens.covariate_benchmarks(study, *asked, quantiles=[1], method=method, **DRAWS)
+
+
+def test_a_full_set_of_dummies_is_one_covariate_in_any_order(frame):
+    category = benchmarks(frame, ["x", "site"]).verdicts
+    for order in itertools.islice(itertools.permutations("abcd"), 0, 24, 7):
+        found = benchmarks(frame, [*order[:2], "x", *order[2:]])
+        expected = category.replace({"site": "a + b + c + d"})
+        pd.testing.assert_frame_equal(found.verdicts, expected, rtol=1e-6)
+        assert "a, b, c, d are judged together" in found.notes[1]
+
+
+@pytest.mark.parametrize("blur", [0.01, 0.2, 0.45])
+def test_a_near_copy_does_not_rule_out_a_strong_confounder(frame, blur):
+    data = frame.assign(copy=frame.x + blur * frame.noise)
+    for covariates in (["x", "other"], ["x", "other", "copy"], ["copy", "other", "x"]):
+        found = benchmarks(data, covariates, labels={"x": "Severity"})
+        assert "Severity is not ruled out" in found.sentence.replace(" + copy", "")
+    assert found.sets == {"copy + x": ("copy", "x")}
+    assert found.labels["copy + x"] == "Severity + copy"
+
+
+def test_a_looser_set_is_added_when_it_changes_the_verdict(frame):
+    study = rmsens.Study(frame.assign(copy=frame.x + 0.5 * frame.noise), "y", "z", ["x", "copy"])
+    curve = rmsens.robustness_curve(study, [1], **DRAWS)
+    both = rmsens.covariate_benchmarks(study, groups={"both": ["x", "copy"]}, curve=curve)
+    least = both.verdicts.set_index("covariate").least_multiple
+    for factor, rows in [(0.99, {"x", "copy"}), (1.01, {"x", "copy", "copy + x"})]:
+        found = rmsens.covariate_benchmarks(study, multiple=factor * least["both"], curve=curve)
+        assert set(found.verdicts.covariate) == rows
+
+
+def test_a_sum_is_judged_with_its_parts_and_a_name_brings_its_set(frame):
+    data = frame.assign(total=frame.x + frame.other)
+    found = benchmarks(data, ["x", "other", "noise", "total"], ["total"])
+    assert found.verdicts.covariate.tolist() == ["other + total + x"]
+    full, reduced = (
+        smf.logit(f"z ~ {terms}", data).fit(disp=0, tol=1e-12).fittedvalues
+        for terms in ("x + other + noise", "noise")
+    )
+    assert_allclose(found.table.lam, np.exp((full - reduced).abs().max()), rtol=1e-7)
+
+
+def test_the_examples_have_no_sets(nhefs, fish):
+    for study in (nhefs, fish):
+        assert not rmsens.covariate_benchmarks(study, quantiles=[1], **DRAWS).sets
+
+
+def test_a_weight_is_a_repeated_row(frame):
+    model = ("y", "z", ["x", "site"])
+    weighted = rmsens.Study(frame, *model, weights="times", clusters="ward")
+    repeated = rmsens.Study(frame.loc[frame.index.repeat(frame.times)], *model)
+    first, second = (
+        rmsens.covariate_benchmarks(study, quantiles=[1, 0.9], **DRAWS)
+        for study in (weighted, repeated)
+    )
+    assert (first.method, second.method) == ("tight", "paper")
+    assert_allclose(first.table.lam, second.table.lam, rtol=1e-7)
+    first, second = map(rmsens.diagnose, (weighted, repeated))
+    means = ["treated_mean", "control_mean", "after"]
+    assert_allclose(first.balance[means], second.balance[means], atol=1e-9)
+    assert_allclose(first.balance.before, second.balance.before, rtol=2 / weighted.n_treated)
+    assert first.sizes.clusters.tolist() == frame.groupby("z").ward.nunique()[[1, 0]].tolist()
+
+
+def test_scores_do_not_cover_for_the_covariates(frame):
+    data = frame.assign(ps=expit(frame.x + 0.1 * frame.x**2))
+    plain, scored = (benchmarks(data, ["x", "other"], scores=s) for s in (None, "ps"))
+    assert_allclose(scored.table.lam, plain.table.lam, rtol=1e-7)
+
+
+def test_benchmarks_name_their_method(frame):
+    found = benchmarks(frame, ["x"], method="tight")
+    assert found.method == "tight" and "Method: tight" in " ".join(found.notes)
+    with pytest.raises(rmsens.InputError, match='made with method="tight"'):
+        rmsens.covariate_benchmarks(
+            found.curve.inquiry.plan.study, curve=found.curve, method="paper"
+        )
+
+
+@pytest.mark.parametrize("design", [{}, {"weights": "times", "clusters": "ward"}])
+def test_a_binary_outcome_has_the_e_value_of_its_risk_ratio(frame, design):
+    model = (frame.assign(y=frame.y < 0.5), "y", "z", ["x"])
+    difference, ratio = (
+        rmsens.Study(*model, **design),
+        rmsens.Study(*model, effect="ratio", **design),
+    )
+    draws = DRAWS | {"n_resamples": 200}
+    away = 1 / np.array([ratio.estimate, rmsens.confidence_interval(ratio, **draws).upper])
+    for study in (difference, ratio):
+        found = rmsens.e_value(study, **draws)
+        assert_allclose([found.estimate, found.limit], away + np.sqrt(away * (away - 1)))
+        assert not found.approximate
+    assert rmsens.e_value(ratio, null=ratio.estimate, **draws).limit == 1
+    with pytest.raises(rmsens.InputError, match='effect="ratio"'):
+        rmsens.e_value(difference, null=0.1)
+
+
+def test_a_limit_across_the_null_has_the_e_value_1(frame):
+    study = rmsens.Study(frame, "y", "z", ["x"])
+    level = rmsens.Study(
+        frame.assign(y=frame.y - (study.estimate - 0.01) * frame.z), "y", "z", ["x"]
+    )
+    found = rmsens.e_value(level, **DRAWS)
+    assert found.estimate > found.limit == 1 and "approximate" in found.sentence
