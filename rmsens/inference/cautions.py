@@ -25,7 +25,7 @@ from ..method.study import Study
 from ..tight.extremes import Terms
 from ..tight.percentiles import tight_reach
 
-# %% ../../nbs/inference/18_cautions.ipynb #25c1945c
+# %% ../../nbs/inference/18_cautions.ipynb #46e7b1f5
 class Thresholds(NamedTuple):
     """The largest value of each signal that passes in silence."""
 
@@ -34,7 +34,7 @@ class Thresholds(NamedTuple):
     weights: float
 
 
-THRESHOLDS = {"paper": Thresholds(0.3, 0.28, 0.5), "tight": Thresholds(0.3, 0.28, 0.5)}
+THRESHOLDS = {"paper": Thresholds(0.25, 0.28, 0.5), "tight": Thresholds(0.25, 0.28, 0.5)}
 
 # %% ../../nbs/inference/18_cautions.ipynb #00939792
 class Arm(NamedTuple):
@@ -126,7 +126,7 @@ def columns_signal(draws: Draws, assumed: Allowance | Terms) -> float:
         b = narrowing(draws, *(tight_reach(draws, sign, assumed) for sign in (-1, 1)))
     return b / float(estimates.std())
 
-# %% ../../nbs/inference/18_cautions.ipynb #be9bf4e5
+# %% ../../nbs/inference/18_cautions.ipynb #fc60f4c9
 def crowding(sample: Sample, lam: float) -> float:
     """`d log(lam) / sqrt(n)`, with the effective `n` of a difference."""
     spread = math.sqrt(sum(1 / arm.effective for arm in weigh_arms(sample)))
@@ -139,7 +139,7 @@ def column_cautions(plan: Plan, assumed: Allowance | Terms) -> list[str]:
     if plan.method == "tight":
         possible, remedy = not plan.bias_correction, "Leave bias_correction on."
     else:
-        possible = crowding(study.sample, max(assumed.lam)) > 1.5 * most
+        possible = crowding(study.sample, max(assumed.lam)) > 2.5 * most
         remedy = 'Use method="tight", which corrects for this.'
     n_columns = study.sample.signed.shape[1] - 1
     if not (possible and n_columns and columns_signal(draws, assumed) > most):

@@ -71,7 +71,7 @@ def _ratio_limits(logs: Vector, tails: Tails, sample: Sample) -> tuple[float, fl
     )
     return float(np.exp(lower)), float(np.exp(upper))
 
-# %% ../../nbs/inference/17_evalue.ipynb #5e38407c
+# %% ../../nbs/inference/17_evalue.ipynb #949cddab
 @dataclass(frozen=True, repr=False, eq=False)
 class EValue(Record):
     """VanderWeele and Ding's E-values for an estimate and its confidence interval.
@@ -120,9 +120,7 @@ class EValue(Record):
             "risk ratio" if self.approximate or _is_binary(self.study.sample) else "ratio of means"
         )
         relative = ", relative to the null," * (self.null != self.study.sample.is_ratio)
-        source = (
-            f"It comes from a {kind}{relative} of {number(self.risk_ratio)} ({lower} to {upper})."
-        )
+        source = f"The E-value comes from a {kind}{relative} of {number(self.risk_ratio)} ({lower} to {upper})."
         if self.approximate:
             source += (
                 " The outcome is not binary, so that is VanderWeele and Ding's approximation, "
