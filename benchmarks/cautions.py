@@ -1,12 +1,16 @@
 """The simulation behind docs/warnings.md: coverage with the truth at the bound, beside the warnings.
 
-python benchmarks/cautions.py [DATA_SETS]
+python benchmarks/cautions.py ROWS.csv [DATA_SETS]
+
+ROWS.csv gets a row for each data set and method, with its limits' misses and its signals. Data sets
+that it holds already are not run again, so other thresholds can be tried on them.
 """
 
 import sys
 import warnings
 import zlib
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +18,11 @@ import pandas as pd
 from tqdm import tqdm
 
 import rmsens
+from rmsens.inference import cautions
+from rmsens.inference.intervals import Interval
 from rmsens.reproduction.populations import Shape, observed_population, sample_rows
 
-N_RESAMPLES = 400
+N_RESAMPLES = 200
 
 
 class Case(NamedTuple):
@@ -37,17 +43,16 @@ CASES = {
     "15 columns": Case(Shape(15), 500, 2),
     "25 columns": Case(Shape(25), 500, 2),
     "25 columns, small lam": Case(Shape(25), 500, 1.25),
-    "8 columns, large lam": Case(Shape(8), 500, 4),
     "lognormal, nothing hidden": Case(SKEWED, 200, 1),
     "lognormal, few units": Case(SKEWED, 200, 2, methods=BOTH),
-    "lognormal": Case(SKEWED, 500, 2),
+    "lognormal": Case(SKEWED, 500, 2, methods=BOTH),
     "lognormal, many units": Case(SKEWED, 2000, 2),
-    "rare event": Case(Shape(outcome="rare"), 500, 1),
+    "rare event": Case(Shape(outcome="rare"), 300, 1),
     "ate, slope 1": Case(Shape(slope=1), 500, 1, "ate"),
     "ate, slope 1.5": Case(Shape(slope=1.5), 500, 1, "ate"),
     "ate, slope 2": Case(Shape(slope=2), 500, 1, "ate"),
-    "ate, slope 2, many units": Case(Shape(slope=2), 2000, 1, "ate"),
-    "ate, slope 1, confounded": Case(Shape(slope=1), 500, 2, "ate", BOTH),
+    "ate, slope 3": Case(Shape(slope=3), 500, 1, "ate"),
+    "ate, slope 1, confounded": Case(Shape(slope=1), 500, 2, "ate", ("tight",)),
     "att, slope 1.5": Case(Shape(slope=1.5), 500, 1, "att"),
 }
 
@@ -71,13 +76,54 @@ def world(name: str) -> tuple[pd.DataFrame, float, float]:
     return population, truth.lower, truth.upper
 
 
-def intervals(name: str, index: int) -> list:
-    """The interval by each method, for one data set."""
-    case, random = CASES[name], stream(name, index)
-    with warnings.catch_warnings(action="ignore", category=rmsens.RmsensWarning):
-        study = make_study(name, sample_rows(world(name)[0], case.n, random))
-        draws = rmsens.resample(study, N_RESAMPLES, rng=random, n_jobs=1)
-        return [
-            rmsens.confidence_interval(study, case.lam, method=method, resamples=draws, n_jobs=1)
-            for method in case.methods
-        ]
+def signals(interval: Interval, lam: float) -> dict[str, float]:
+    """What the warnings look at."""
+    sample, balanced = interval.plan.study.sample, interval.plan.study.estimand == "overlap"
+    narrowed = balanced and interval.allowance and lam > 1 and sample.balanced.shape[1] > 5
+    draws = interval.resamples.draws
+    return {
+        "crowding": cautions.crowding(sample, lam),
+        "columns": cautions.columns_signal(draws, interval.allowance) if narrowed else 0,
+        "skew": cautions.skew_signal(sample),
+        "weights": max(arm.heaviness for arm in cautions.weigh_arms(sample)),
+    }
+
+
+def trial(name: str, index: int) -> list[dict]:
+    """One data set's row for each method."""
+    case, random, (population, least, most) = CASES[name], stream(name, index), world(name)
+    study, rows = make_study(name, sample_rows(population, case.n, random)), []
+    draws = rmsens.resample(study, N_RESAMPLES, rng=random, n_jobs=1, progress=False)
+    for method in case.methods:
+        found = rmsens.confidence_interval(
+            study, case.lam, method=method, resamples=draws, n_jobs=1, progress=False
+        )
+        held = {
+            "lower": found.lower <= least <= found.upper,
+            "upper": found.lower <= most <= found.upper,
+        }
+        rows.append(
+            {"case": name, "index": index, "method": method} | held | signals(found, case.lam)
+        )
+    return rows
+
+
+def summary(rows: pd.DataFrame) -> pd.DataFrame:
+    """Coverage of the bound that is missed more often, the median signals, and the share warned."""
+    most = pd.DataFrame([cautions.THRESHOLDS[method] for method in rows.method])
+    over = rows[most.columns] > most
+    over["columns"] &= rows.crowding > cautions.LEAST_CROWDING
+    cases = rows.assign(warned=over.any(axis=1)).groupby(["case", "method"], sort=False)
+    coverage = cases[["lower", "upper"]].mean().min(axis=1).rename("coverage")
+    parts = [cases.size().rename("data sets"), coverage, cases[list(most)].median()]
+    return pd.concat([*parts, cases.warned.mean()], axis=1)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", rmsens.RmsensWarning)
+    path, wanted = Path(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 400
+    done = pd.read_csv(path)["index"].max() + 1 if path.exists() else 0
+    for index in tqdm(range(done, wanted), disable=None):
+        rows = pd.DataFrame([row for name in CASES for row in trial(name, index)])
+        rows.to_csv(path, mode="a", header=not path.exists(), index=False)
+    print(summary(pd.read_csv(path)).round(3).to_string())

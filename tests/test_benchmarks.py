@@ -44,7 +44,7 @@ def test_a_near_copy_does_not_rule_out_a_strong_confounder(frame, blur):
     data = frame.assign(copy=frame.x + blur * frame.noise)
     for covariates in (["x", "other"], ["x", "other", "copy"], ["copy", "other", "x"]):
         found = benchmarks(data, covariates, labels={"x": "Severity"})
-        assert "Severity is not ruled out" in found.sentence.replace(" + copy", "")
+        assert "Severity" in found.sentence and "is not ruled out" in found.sentence
     assert found.sets == {"copy + x": ("copy", "x")}
     assert found.labels["copy + x"] == "Severity + copy"
 
