@@ -1,10 +1,12 @@
 """Results against numbers that were computed elsewhere."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import lacking
 from numpy.testing import assert_allclose
 
 import rmsens
@@ -41,3 +43,35 @@ def test_other_estimands(fish_data, row, solver):
     )
     found = rmsens.bounds(study, np.exp(row.log_lam), solver=solver)
     assert_allclose([found.lower, found.upper], [row.lower, row.upper], rtol=0, atol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def tight_study(fish_data):
+    """The study that a row of tight.csv names."""
+
+    @functools.cache
+    def build(data, effect):
+        if data == "lead":
+            try:
+                return rmsens.Study(rmsens.load_lead(), **rmsens.LEAD_MODEL)
+            except rmsens.DataUnavailableError as error:
+                lacking(str(error))
+        options = {
+            "fish": {},
+            "fish_above_0": {"outcome": "above", "effect": "ratio"},
+            "fish_race_category": {"categorical": ["race"], "estimand": effect},
+            "fish_weighted": {"categorical": ["race"], "weights": "o.WTSH2YR"},
+        }[data]
+        frame = rmsens.load_fish(weights=True).assign(above=fish_data.log2_mercury > 0)
+        return rmsens.Study(frame, **rmsens.FISH_MODEL | options)
+
+    return build
+
+
+@pytest.mark.parametrize("row", rows("tight.csv"))
+def test_tight_bounds(tight_study, row):
+    study = tight_study(row.data, row.effect)
+    for solver in ["auto", "lp"] if row.data == "fish_above_0" or row.lam == 7 else ["auto"]:
+        options = {"scope": row.scope, "method": "tight", "solver": solver}
+        found = rmsens.bounds(study, row.lam, row.delta, **options)
+        assert_allclose([found.lower, found.upper], [row.lower, row.upper], rtol=0, atol=1e-6)

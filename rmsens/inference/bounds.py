@@ -43,7 +43,7 @@ from ..tight.extremes import tight_solution
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# %% ../../nbs/inference/04_bounds.ipynb #69ba742e
+# %% ../../nbs/inference/04_bounds.ipynb #c2fff0ff
 def _worst_case(study: Study, lam: Pair, found: Solution, method: str) -> pd.DataFrame:
     sample, design, draw = study.sample, study.design, whole_sample(study.sample)
     low, up = weight_range(draw.odds, sample.n_treated, lam, ESTIMANDS[study.estimand].kinds)
@@ -57,12 +57,12 @@ def _worst_case(study: Study, lam: Pair, found: Solution, method: str) -> pd.Dat
         "treated": design.treated,
         "outcome": design.outcome,
         "fitted_weight": study.weights.to_numpy(),
-        "weight": sample.unsort(weights),
+        "weight": sample.unsort(weights * sample.mass),
         "freed": sample.unsort(np.minimum(freed, np.fmax(needed, 0)).round(4)),
     }
     return pd.DataFrame(columns, design.index)
 
-# %% ../../nbs/inference/04_bounds.ipynb #1885bfd0
+# %% ../../nbs/inference/04_bounds.ipynb #4ea2dc3f
 @dataclass(frozen=True, repr=False, eq=False)
 class Bounds(Record):
     """The least and greatest estimate that a sensitivity model allows.
@@ -88,7 +88,8 @@ class Bounds(Record):
         """The weights that give the "lower" or "upper" bound, under the data's own index.
 
         The columns are treated, outcome, fitted_weight, weight and freed. The last is 1 for a
-        free unit and 0 for a bounded one. Other weights may reach the same bound.
+        free unit and 0 for a bounded one. Both weights have any sampling weight multiplied in.
+        Other weights may reach the same bound.
         """
         found = self.solutions[check_choice("side", side, self.solutions)]
         return _worst_case(self.study, self.model.lam, found, self.method)
