@@ -19,7 +19,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.text import Text
 
-# %% ../../nbs/figures/00_style.ipynb #a8e398f2
+# %% ../../nbs/figures/00_style.ipynb #7ce73531
 class Look(NamedTuple):
     """A method's name in a figure, and its colour."""
 
@@ -40,7 +40,7 @@ ON_EDGE: dict[str, Any] = {"clip_on": False, "in_layout": False}
 
 def tint(colour: str, strength: float) -> tuple[float, float, float]:
     """`colour` thinned with white. A strength of 1 leaves it as it is."""
-    red, green, blue = (1 - strength * (1 - np.array(to_rgb(colour)))).tolist()
+    red, green, blue = (strength * np.array(to_rgb(colour)) + (1 - strength)).tolist()
     return red, green, blue
 
 # %% ../../nbs/figures/00_style.ipynb #2771ed38
