@@ -235,9 +235,10 @@ def test_the_event_is_chosen_by_label_or_code_and_always_stated(saved):
     for frame, said in [
         (saved(died, "dta", {"y": {0: "Alive", 1: "Dead"}}), 'y = 1 ("Dead") as 1'),
         (died.assign(y=np.where(died.y, "Yes", "No")), "y = Yes as 1"),
-        (coded, "means more of 2"),
     ]:
         assert said in " ".join(fit(frame).notes)
+    with pytest.warns(RmsensWarning, match="means more of 2.*--event"):
+        fit(coded)
     for frame, event, cause in [
         (table, None, "--event"),
         (table, "Ill", "event is"),

@@ -358,7 +358,7 @@ def _test(frame: pd.DataFrame, kind: str, left: Any, right: Any) -> Any:
     test = _OPERATORS[getattr(ast, kind)]
     return _compare(frame, test, left, right).fillna(kind == "NotEq").astype(bool)
 
-# %% ../../nbs/method/11_expressions.ipynb #7792d528
+# %% ../../nbs/method/11_expressions.ipynb #487194fc
 def _as_written(column: pd.Series, tree: ast.AST) -> pd.Series:
     """`column` as the expression `tree` expects it."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
@@ -371,7 +371,7 @@ def _as_written(column: pd.Series, tree: ast.AST) -> pd.Series:
         or (isinstance(node, ast.Constant) and node.value in levels)
         for node in ast.walk(tree)
     )
-    if wants_text or numbers.hasnans or not numbers.is_unique:
+    if wants_text or numbers.hasnans or not numbers.astype(float).is_unique:
         return column
     return column.cat.rename_categories(numbers).astype(float)
 
