@@ -26,3 +26,13 @@ def hospital(n: int = 6000) -> rmsens.Study:
     y = rng.random(n) < expit(0.4 * z + x @ rng.normal(size=70) / 4 - 0.7)
     frame = pd.DataFrame(x).add_prefix("x")
     return rmsens.Study(frame.assign(y=y, z=z), "y", "z", list(frame.columns))
+
+
+def sites(n: int = 20_000, levels: int = 200) -> rmsens.Study:
+    """Ten continuous covariates, and one category that shifts the treatment and the outcome."""
+    rng = np.random.default_rng(0)
+    x, site = rng.normal(size=(n, 10)), rng.integers(levels, size=n)
+    z = rng.random(n) < expit(0.3 * x.sum(axis=1) - 0.5 + rng.normal(size=levels)[site] / 2)
+    y = z + x @ rng.normal(size=10) / 3 + rng.normal(size=levels)[site] / 2 + rng.normal(size=n)
+    frame = pd.DataFrame(x).add_prefix("x").assign(site=pd.Categorical(site))
+    return rmsens.Study(frame.assign(y=y, z=z), "y", "z", list(frame.columns))

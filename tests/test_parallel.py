@@ -3,6 +3,8 @@
 import os
 import signal
 import socket
+import subprocess
+import sys
 import threading
 import time
 import tracemalloc
@@ -141,3 +143,29 @@ def test_a_large_study_keeps_no_matrix_of_draws():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * n_draws * study.n
+
+
+OVERLAP = """
+import threading
+from threadpoolctl import threadpool_info
+from rmsens.core.parallel import run_tasks
+
+def show(*_):
+    print(max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"))
+
+second_in, first_out = threading.Event(), threading.Event()
+late = lambda *_: (second_in.set(), first_out.wait(60), show())
+second = threading.Thread(target=run_tasks, args=(late, None, [0]))
+show()
+run_tasks(lambda *_: (second.start(), second_in.wait(60)), None, [0])
+first_out.set()
+second.join()
+show()
+"""
+
+
+@pytest.mark.skipif(joblib.cpu_count() < 2, reason="BLAS has one thread anyway")
+def test_overlapping_calls_put_blas_back_as_they_found_it():
+    env = os.environ | {"OPENBLAS_NUM_THREADS": "2", "MKL_NUM_THREADS": "2"}
+    shown = subprocess.check_output([sys.executable, "-c", OVERLAP], env=env, text=True)
+    assert shown.split() == ["2", "1", "2"]

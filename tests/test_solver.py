@@ -1,5 +1,7 @@
 """The fast solver against the paper's program, and the properties that bounds must have."""
 
+import copy
+import dataclasses
 import math
 
 import numpy as np
@@ -13,9 +15,11 @@ import rmsens
 from rmsens.book.overlap import fit_overlap
 from rmsens.book.program import relaxed_bounds
 from rmsens.bootstrap.maxima import Solve, maximise
+from rmsens.core.sparse import Sparse
 from rmsens.method.sensitivity import Model
 from rmsens.solvers import fast
-from rmsens.solvers.certificate import kth_largest
+from rmsens.solvers.certificate import ceiling, kth_largest
+from rmsens.solvers.problem import contrast, random_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*draws are too few")
 
@@ -160,4 +164,33 @@ def test_the_worst_case_is_allowed_and_reaches_the_bound(kind, side):
 @given(st.lists(st.sampled_from([0.0, 1.0, 2.5, 7.0]), min_size=1, max_size=30), st.data())
 def test_selection_with_ties(values, data):
     k, pivot = data.draw(st.integers(1, len(values))), data.draw(st.floats(0, 8))
-    assert kth_largest(np.array(values), k, pivot) == sorted(values)[-k]
+    assert kth_largest(np.array(values), k, pivot, np.empty(len(values))) == sorted(values)[-k]
+
+
+def test_a_hair_of_imbalance_cannot_sink_a_ceiling():
+    problem = random_problem(100, 2, rng=0)
+    problem.balanced[:50] += 1e-11
+    fixed = problem._replace(up=problem.low, budget_treated=0, budget_control=0)
+    estimate = contrast(fixed, fixed.low, fixed.outcome)
+    assert fast.solve_fast(fixed).value == pytest.approx(estimate, abs=1e-9)
+    assert ceiling(fixed, np.full(2, 1e6), (0.0, 0.0)).value > estimate - 1e-9
+
+
+@pytest.mark.filterwarnings("ignore:The treatment is predicted perfectly")
+@pytest.mark.parametrize("balance", [None, ["site", "ward"]])
+def test_sparse_columns_give_the_answers_of_white_ones(balance):
+    rng, n = np.random.default_rng(0), 900
+    frame = make_frame("plain", 0, n=n).assign(
+        site=rng.integers(45, size=n).astype(str), ward=rng.zipf(2, n).clip(max=12).astype(str)
+    )
+    names = list(frame.columns[2:])
+    study = rmsens.Study(frame, "y", "z", names, categorical=["site", "ward"], balance=balance)
+    white = copy.copy(study)
+    vars(white)["sample"] = dataclasses.replace(study.sample, basis=None)
+    assert isinstance(study.sample.columns, Sparse) and not isinstance(white.sample.columns, Sparse)
+    assert_allclose(both(study, 2, 0.05), both(white, 2, 0.05, solver="lp"), atol=1e-7)
+    assert_allclose(both(study, 2, 0.05, solver="lp"), both(white, 2, 0.05), atol=1e-7)
+    found = [rmsens.confidence_interval(s, 2, 0.05, n_resamples=80, rng=0) for s in (study, white)]
+    assert any(len(units) for units in found[0].resamples.draws.fits.separated)
+    assert_allclose(*(one.resamples.estimates for one in found), atol=1e-9)
+    assert_allclose(*([one.lower, one.upper] for one in found), atol=1e-8)

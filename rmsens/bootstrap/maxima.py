@@ -5,15 +5,16 @@
 # %% auto #0
 __all__ = ['drawn_units', 'make_problem', 'Solve', 'choose_method', 'check_method', 'method_note', 'time_limit_notes', 'maximise']
 
-# %% ../../nbs/bootstrap/04_maxima.ipynb #2a0d1f1f
+# %% ../../nbs/bootstrap/04_maxima.ipynb #37009e16
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Indices, Matrix
+from ..core.arrays import Indices
 from ..core.errors import InputError, warn
 from ..core.options import Options
 from ..core.parallel import checkpoint
+from ..core.sparse import some_rows
 from ..method.sample import Draw, Sample
 from rmsens.method.sensitivity import (
     ESTIMANDS,
@@ -27,7 +28,7 @@ from ..solvers.linear import solve_lp
 from ..solvers.problem import Hint, Problem, Solution
 from ..solvers.splits import best_split
 
-# %% ../../nbs/bootstrap/04_maxima.ipynb #0918b19a
+# %% ../../nbs/bootstrap/04_maxima.ipynb #6522a2d9
 def drawn_units(draw: Draw) -> Indices:
     """The positions of the units that are in the draw."""
     return (draw.counts > 0).nonzero()[0]
@@ -38,9 +39,7 @@ def make_problem(sample: Sample, draw: Draw, sign: int, lam: Pair) -> Problem:
     units = drawn_units(draw)
     n_treated = int(units.searchsorted(sample.n_treated))
     low, up = weight_range(draw.odds[units], n_treated, lam, ESTIMANDS[sample.estimand].kinds)
-    balanced: Matrix = (
-        sample.balanced if len(units) == len(draw.counts) else sample.balanced.take(units, axis=0)
-    )
+    balanced = some_rows(sample.columns, units)
     return Problem(
         sign * sample.outcome[units], balanced, draw.counts[units], low, up, n_treated, 0, 0
     )

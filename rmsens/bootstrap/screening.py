@@ -88,7 +88,7 @@ def find_anchors(draws: Draws, question: Question) -> list[Anchor]:
         anchors.append(Anchor(prices, allowance.between(start, stop - 1)))
     return anchors
 
-# %% ../../nbs/bootstrap/05_screening.ipynb #2af86896
+# %% ../../nbs/bootstrap/05_screening.ipynb #f4f56606
 def screen(draws: Draws, anchors: list[tuple[int, Anchor]], indices: Indices) -> Matrix:
     """A ceiling for each of these draws (rows) under each signed anchor (columns)."""
     sample, ceilings = draws.sample, np.empty((len(indices), len(anchors)))
@@ -99,7 +99,7 @@ def screen(draws: Draws, anchors: list[tuple[int, Anchor]], indices: Indices) ->
         for column, (sign, anchor) in enumerate(anchors):
             checkpoint()
             everyone = Problem(
-                outcomes[sign], sample.balanced, unused, unused, unused, sample.n_treated, 0, 0
+                outcomes[sign], sample.columns, unused, unused, unused, sample.n_treated, 0, 0
             )
             arms = split_arms(everyone, anchor.prices.multiplier)
             ceilings[rows.start : rows.stop, column] = draw_ceilings(*arms, anchor, kinds, block)

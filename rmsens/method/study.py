@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Study']
 
-# %% ../../nbs/method/20_study.ipynb #de45426d
+# %% ../../nbs/method/20_study.ipynb #feccd186
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,12 +17,14 @@ from ..core.arrays import Mask, as_list
 from ..core.errors import InputError, check_choice, listing, warn
 from ..core.kernels import one_blas_thread
 from ..core.records import Record, number
+from ..core.sparse import sparse_basis
 from .columns import as_frame, code_or_label, find_name
 from .design import Design, build_design
 from .formulas import term_name
 from rmsens.method.sample import (
     Sample,
     fit_columns,
+    fit_matrix,
     has_estimand,
     nominal_weights,
     plain_estimate,
@@ -64,16 +66,18 @@ def _to_balance(design: Design, balance: Any, estimand: str) -> Mask:
     chosen = [every or term.sources <= wanted or term.name in wanted for term in design.terms]
     return np.array(chosen, dtype=bool)
 
-# %% ../../nbs/method/20_study.ipynb #0c840a81
+# %% ../../nbs/method/20_study.ipynb #139f0375
 def _make_sample(
     design: Design, to_balance: Mask, estimand: str, is_ratio: bool
 ) -> tuple[Sample, Mask]:
     """The sample, and which columns of the design it needed."""
     order = np.argsort(~design.treated, kind="stable")
     balanced_first = np.argsort(~to_balance, kind="stable")
-    white, kept = whiten(design.matrix[np.ix_(order, balanced_first)])
+    matrix = design.matrix[np.ix_(order, balanced_first)]
+    white, kept = whiten(matrix)
+    basis = sparse_basis(white, matrix, kept)
     balanced = np.ascontiguousarray(white[:, 1 : 1 + kept[: to_balance.sum()].sum()])
-    signed, norms, fit = fit_columns(white, design.treated[order], design.mass[order])
+    signed, norms, fit = fit_columns(white, design.treated[order], design.mass[order], basis)
     centred = design.outcome[order] - design.outcome.mean()
     largest = np.abs(centred).max()
     scale = float(largest * (centred / largest).std())
@@ -92,16 +96,17 @@ def _make_sample(
         fit,
         sampling,
         origin,
+        basis,
     )
     return sample, kept[np.argsort(balanced_first)]
 
-# %% ../../nbs/method/20_study.ipynb #e39dd965
+# %% ../../nbs/method/20_study.ipynb #1590ff8e
 def _separating(design: Design, n_separated: int) -> str:
     culprits = sources = _sources(design)
     for name in sources[::-1] if len(culprits) <= 100 else []:
         rest = [other for other in culprits if other != name]
         columns = ~design.made_from(set(sources) - set(rest))
-        fit = fit_columns(whiten(design.matrix[:, columns])[0], design.treated)[2]
+        fit = fit_matrix(design.matrix[:, columns], design.treated)[2]
         if (fit.counts == 0).sum() >= n_separated:
             culprits = rest
     return listing(culprits, quoted=True)

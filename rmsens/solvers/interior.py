@@ -6,20 +6,22 @@
 __all__ = ['BoxProgram', 'Point', 'starting_point', 'Newton', 'newton_system', 'shortfalls', 'direction', 'longest_step',
            'step_lengths', 'advance', 'greedy_aims', 'corrected_aims', 'solve_box']
 
-# %% ../../nbs/solvers/03_interior.ipynb #4b44e1b7
+# %% ../../nbs/solvers/03_interior.ipynb #0c91ec36
 from typing import NamedTuple
 
 import numpy as np
 
+from ..core.algebra import add_scaled, copy_of, factorise, inner, substitute
 from ..core.arrays import Indices, Matrix, Vector
-from ..core.kernels import factorise, subroutine, substitute, weighted_gram
+from ..core.kernels import leaf, subroutine
+from ..core.sparse import Columns, gram_of, mix, times
 
-# %% ../../nbs/solvers/03_interior.ipynb #c590b2ba
+# %% ../../nbs/solvers/03_interior.ipynb #a11fadab
 class BoxProgram(NamedTuple):
     """The program above. Row `j` of `columns` is `a_j`, and row `z` of `scale_columns` is `T_z`."""
 
     profits: Vector
-    columns: Matrix
+    columns: Columns
     groups: Indices
     scale_profits: Vector
     scale_columns: Matrix
@@ -37,7 +39,7 @@ class Point(NamedTuple):
     cap_prices: Vector
     prices: Vector
 
-# %% ../../nbs/solvers/03_interior.ipynb #146048d8
+# %% ../../nbs/solvers/03_interior.ipynb #26d2fb8e
 @subroutine
 def starting_point(program: BoxProgram, spare: float) -> Point:
     """A point well inside the box, leaning each variable the way that its profit points."""
@@ -48,7 +50,9 @@ def starting_point(program: BoxProgram, spare: float) -> Point:
         cap_prices[j] = max(program.profits[j], 0.0) + spare
         x[j] = cap_prices[j] / (floor_prices[j] + cap_prices[j])
         room[j] = floor_prices[j] / (floor_prices[j] + cap_prices[j])
-    return Point(x, room, np.ones(2), floor_prices, cap_prices, np.zeros(len(program.targets)))
+    scales = np.empty(2)
+    scales[0] = scales[1] = 1.0
+    return Point(x, room, scales, floor_prices, cap_prices, np.zeros(len(program.targets)))
 
 # %% ../../nbs/solvers/03_interior.ipynb #53933e31
 class Newton(NamedTuple):
@@ -60,7 +64,7 @@ class Newton(NamedTuple):
     pulls: Matrix
     give: Vector
 
-# %% ../../nbs/solvers/03_interior.ipynb #4aadcb6f
+# %% ../../nbs/solvers/03_interior.ipynb #50b78629
 @subroutine
 def newton_system(program: BoxProgram, at: Point) -> Newton:
     """Form and factorise `M` at the point `at`."""
@@ -71,22 +75,22 @@ def newton_system(program: BoxProgram, at: Point) -> Newton:
         slack[j] = 1 / (floor_push + cap_push)
         follows[j] = by_group[program.groups[j], j] = slack[j] * cap_push
         give[program.groups[j]] += follows[j] * floor_push
-    pulls, matrix = np.dot(by_group, program.columns), weighted_gram(program.columns, slack)
+    pulls, matrix = np.zeros((2, p)), gram_of(program.columns, slack)
     for z in range(2):
         give[z] = 0.0 if program.pinned[z] else 1 / give[z]
+        add_scaled(pulls[z], 1.0, mix(program.columns, by_group[z]))
+        add_scaled(pulls[z], 1.0, program.scale_columns[z])
         for row in range(p):
-            pulls[z, row] += program.scale_columns[z, row]
-            for other in range(row + 1):
-                matrix[row, other] += give[z] * pulls[z, row] * pulls[z, other]
+            add_scaled(matrix[row, : row + 1], give[z] * pulls[z, row], pulls[z])
     factorise(matrix)
     return Newton(matrix, slack, follows, pulls, give)
 
-# %% ../../nbs/solvers/03_interior.ipynb #2f789365
+# %% ../../nbs/solvers/03_interior.ipynb #e28062fb
 @subroutine
 def shortfalls(program: BoxProgram, at: Point) -> tuple[Vector, Vector, Vector]:
     """What is missing from the equations, the variables' prices and the scales' prices."""
-    in_rows, in_prices = np.dot(at.x, program.columns), np.dot(program.columns, at.prices)
-    in_scales = program.scale_profits.copy()
+    in_rows, in_prices = mix(program.columns, at.x), times(program.columns, at.prices)
+    in_scales = copy_of(program.scale_profits)
     for row in range(len(in_rows)):
         in_rows[row] = program.targets[row] - in_rows[row]
         for z in range(2):
@@ -97,7 +101,7 @@ def shortfalls(program: BoxProgram, at: Point) -> tuple[Vector, Vector, Vector]:
         in_scales[program.groups[j]] += at.cap_prices[j]
     return in_rows, in_prices, in_scales
 
-# %% ../../nbs/solvers/03_interior.ipynb #aadf041e
+# %% ../../nbs/solvers/03_interior.ipynb #f1442b60
 @subroutine
 def direction(
     program: BoxProgram,
@@ -109,20 +113,20 @@ def direction(
     """Solve for the change in the prices, and recover every other change from it."""
     (in_rows, in_prices, in_scales), (floor_aim, cap_aim) = missing, aims
     n, p = program.columns.shape
-    dx, dt = np.empty(n), in_scales.copy()
+    dx, dt = np.empty(n), copy_of(in_scales)
     for j in range(n):
         q = in_prices[j] + floor_aim[j] - cap_aim[j]
         dx[j] = system.slack[j] * q
         dt[program.groups[j]] += cap_aim[j] + system.follows[j] * q
-    right = np.dot(dx, program.columns)
+    right = mix(program.columns, dx)
     for row in range(p):
         right[row] -= in_rows[row]
         for z in range(2):
             right[row] += system.pulls[z, row] * system.give[z] * dt[z]
     d_prices = substitute(system.factor, right)
     for z in range(2):
-        dt[z] = system.give[z] * (dt[z] - np.dot(system.pulls[z], d_prices))
-    charged = np.dot(program.columns, d_prices)
+        dt[z] = system.give[z] * (dt[z] - inner(system.pulls[z], d_prices))
+    charged = times(program.columns, d_prices)
     ds, d_floor, d_cap = np.empty(n), np.empty(n), np.empty(n)
     for j in range(n):
         dx[j] += system.follows[j] * dt[program.groups[j]] - system.slack[j] * charged[j]
@@ -132,8 +136,8 @@ def direction(
         d_cap[j] = cap_aim[j] - at.cap_prices[j] / at.room[j] * ds[j]
     return Point(dx, ds, dt, d_floor, d_cap, d_prices)
 
-# %% ../../nbs/solvers/03_interior.ipynb #e4f0a530
-@subroutine
+# %% ../../nbs/solvers/03_interior.ipynb #9b6b1646
+@leaf
 def longest_step(values: Vector, changes: Vector) -> float:
     """The largest multiple of `changes`, up to a little over 1, that keeps `values` positive."""
     longest = 1.01
@@ -143,7 +147,7 @@ def longest_step(values: Vector, changes: Vector) -> float:
     return longest
 
 
-@subroutine
+@leaf
 def step_lengths(at: Point, move: Point) -> tuple[float, float]:
     """How far to follow `move`, for the variables and for the prices."""
     primal = min(longest_step(at.x, move.x), longest_step(at.room, move.room))
@@ -151,21 +155,17 @@ def step_lengths(at: Point, move: Point) -> tuple[float, float]:
     dual = min(floors, longest_step(at.cap_prices, move.cap_prices))
     return min(1.0, 0.998 * primal), min(1.0, 0.998 * dual)
 
-# %% ../../nbs/solvers/03_interior.ipynb #7e6f7d71
-@subroutine
+# %% ../../nbs/solvers/03_interior.ipynb #8ff04b90
+@leaf
 def advance(at: Point, move: Point) -> None:
     """Follow `move` as far as the box allows, in place."""
     primal, dual = step_lengths(at, move)
-    for values, changes, length in (
-        (at.x, move.x, primal),
-        (at.room, move.room, primal),
-        (at.scales, move.scales, primal),
-        (at.floor_prices, move.floor_prices, dual),
-        (at.cap_prices, move.cap_prices, dual),
-        (at.prices, move.prices, dual),
-    ):
-        for j in range(len(values)):
-            values[j] += length * changes[j]
+    add_scaled(at.x, primal, move.x)
+    add_scaled(at.room, primal, move.room)
+    add_scaled(at.scales, primal, move.scales)
+    add_scaled(at.floor_prices, dual, move.floor_prices)
+    add_scaled(at.cap_prices, dual, move.cap_prices)
+    add_scaled(at.prices, dual, move.prices)
 
 # %% ../../nbs/solvers/03_interior.ipynb #e439653d
 @subroutine
@@ -195,16 +195,16 @@ def corrected_aims(at: Point, trial: Point, gap: float) -> tuple[Vector, Vector]
         cap_aim[j] = (eta - trial.room[j] * trial.cap_prices[j]) / at.room[j] - at.cap_prices[j]
     return floor_aim, cap_aim
 
-# %% ../../nbs/solvers/03_interior.ipynb #4fc806b0
+# %% ../../nbs/solvers/03_interior.ipynb #7dfedc31
 @subroutine
 def solve_box(program: BoxProgram, spare: float, floor: float, max_steps: int) -> Point:
     """Step until the gap closes, and return the last point, which the caller must check."""
     at = starting_point(program, spare)
     for _ in range(max_steps):
-        gap = np.dot(at.x, at.floor_prices) + np.dot(at.room, at.cap_prices)
+        gap = inner(at.x, at.floor_prices) + inner(at.room, at.cap_prices)
         missing = shortfalls(program, at)
-        solved = gap < 1e-10 and np.dot(missing[0], missing[0]) < 1e-21
-        if solved or not gap > 1e-15 or np.dot(at.prices, program.targets) < floor:
+        solved = gap < 1e-10 and inner(missing[0], missing[0]) < 1e-21
+        if solved or not gap > 1e-15 or inner(at.prices, program.targets) < floor:
             break
         system = newton_system(program, at)
         trial = direction(program, at, system, missing, greedy_aims(at))

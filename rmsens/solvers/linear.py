@@ -24,7 +24,7 @@ class LinearProgram(NamedTuple):
     equal: sparse.csr_array
     targets: Vector
 
-# %% ../../nbs/solvers/01_linear.ipynb #c99e2f9b
+# %% ../../nbs/solvers/01_linear.ipynb #f6376da3
 def linear_program(problem: Problem) -> LinearProgram:
     """The relaxed program, in the variables (scaled weights, scaled boundedness, two scales)."""
     n, d = problem.balanced.shape
@@ -40,7 +40,7 @@ def linear_program(problem: Problem) -> LinearProgram:
     ]
     shares = arms.T * problem.counts / (problem.counts @ arms)[:, None]
     signed = shares[0] - shares[1]
-    equal = sparse.csr_array(np.vstack([problem.balanced.T * signed, shares]))
+    equal = sparse.csr_array(np.vstack([np.asarray(problem.balanced).T * signed, shares]))
     return LinearProgram(
         objective=np.r_[signed * problem.outcome, np.zeros(n + 2)],
         at_most=sparse.block_array(at_most, format="csr"),

@@ -5,19 +5,20 @@
 # %% auto #0
 __all__ = ['Problem', 'Solution', 'Hint', 'contrast', 'four_units', 'random_problem']
 
-# %% ../../nbs/solvers/00_problem.ipynb #0b4ed816
+# %% ../../nbs/solvers/00_problem.ipynb #436380e3
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Matrix, Vector
+from ..core.arrays import Vector
+from ..core.sparse import Columns
 
-# %% ../../nbs/solvers/00_problem.ipynb #31f435bc
+# %% ../../nbs/solvers/00_problem.ipynb #3979e576
 class Problem(NamedTuple):
     """One maximisation. The first `n_treated` units are treated, and every count is positive."""
 
     outcome: Vector
-    balanced: Matrix
+    balanced: Columns
     counts: Vector
     low: Vector
     up: Vector
@@ -44,11 +45,13 @@ class Hint(NamedTuple):
     multiplier: Vector
     means: tuple[float, float] = (0.0, 0.0)
 
-# %% ../../nbs/solvers/00_problem.ipynb #1fab9313
-def contrast(problem: Problem, weights: Vector, values: Matrix) -> Vector:
+# %% ../../nbs/solvers/00_problem.ipynb #04e3bb46
+def contrast(problem: Problem, weights: Vector, values: Columns) -> Vector:
     """`R_1 - R_0`: the treated weighted mean of `values` minus the controls'."""
     treated, control = np.split(problem.counts * weights, [problem.n_treated])
-    difference: Vector = np.r_[treated / treated.sum(), -control / control.sum()] @ values
+    difference: Vector = np.r_[treated / treated.sum(), -control / control.sum()] @ np.asarray(
+        values
+    )
     return difference
 
 # %% ../../nbs/solvers/00_problem.ipynb #929bb596

@@ -5,19 +5,19 @@
 # %% auto #0
 __all__ = ['excess_at_fee', 'mean_at_fee', 'run_ceiling', 'with_split', 'tight_ceiling', 'Anchor', 'draw_ceilings']
 
-# %% ../../nbs/solvers/05_reuse.ipynb #df71f39f
+# %% ../../nbs/solvers/05_reuse.ipynb #515352ef
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Indices, Matrix, Vector
-from ..core.kernels import kernel, subroutine
+from ..core.kernels import kernel, leaf, subroutine
 from ..method.sensitivity import Allowance, weight_range
-from .certificate import Arm, Prices, ceiling, overshoot, split_arms
+from .certificate import Arm, Prices, arms_of, ceiling, overshoot
 from .problem import Problem
 
-# %% ../../nbs/solvers/05_reuse.ipynb #13113957
-@subroutine
+# %% ../../nbs/solvers/05_reuse.ipynb #f0b4ec76
+@leaf
 def excess_at_fee(arm: Arm, fee: float, mean: float) -> tuple[float, float]:
     """The sum above, without `m theta`, and the total weight behind it."""
     excess, total = 0.0, 0.0
@@ -30,7 +30,7 @@ def excess_at_fee(arm: Arm, fee: float, mean: float) -> tuple[float, float]:
     return excess, total
 
 
-@subroutine
+@leaf
 def mean_at_fee(arm: Arm, budget: int, fee: float, mean: float) -> float:
     """A ceiling on the arm's mean under this `budget`, from a guess at it."""
     for step in range(100):
@@ -43,8 +43,8 @@ def mean_at_fee(arm: Arm, budget: int, fee: float, mean: float) -> float:
         mean = overshoot(mean + excess / total)
     return np.inf
 
-# %% ../../nbs/solvers/05_reuse.ipynb #5fa5758b
-@subroutine
+# %% ../../nbs/solvers/05_reuse.ipynb #4aef9ada
+@leaf
 def run_ceiling(treated: Arm, control: Arm, prices: Prices, run: tuple[int, int, int]) -> float:
     """A ceiling for every split of a budget, where `run` is its total, least and most."""
     total, least, most = run
@@ -56,7 +56,7 @@ def run_ceiling(treated: Arm, control: Arm, prices: Prices, run: tuple[int, int,
         highest = max(highest, mean1 + mean_at_fee(control, total - split, fee0, prices.means[1]))
     return highest
 
-# %% ../../nbs/solvers/05_reuse.ipynb #9bc337dd
+# %% ../../nbs/solvers/05_reuse.ipynb #b4327dfd
 @subroutine
 def with_split(problem: Problem, total: int, split: int) -> Problem:
     """`problem` with `split` of the `total` budget given to the treated."""
@@ -73,7 +73,7 @@ def tight_ceiling(
     if most > 0.95 * n1 or total - least > 0.95 * (len(problem.outcome) - n1) or least == most:
         return ceiling(with_split(problem, total + most - least, most), multiplier, means).value
     above = ceiling(with_split(problem, total, (least + most) // 2), multiplier, means)
-    treated, control = split_arms(problem, multiplier)
+    treated, control = arms_of(problem, above.residual)
     return run_ceiling(treated, control, above.prices, run)
 
 # %% ../../nbs/solvers/05_reuse.ipynb #46bb728d

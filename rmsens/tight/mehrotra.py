@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['Choices', 'Iterate', 'Normal', 'best_choices']
 
-# %% ../../nbs/tight/03_mehrotra.ipynb #acd06614
+# %% ../../nbs/tight/03_mehrotra.ipynb #3e946186
 from typing import NamedTuple
 
 import numpy as np
 
+from ..core.algebra import factorise, substitute
 from ..core.arrays import Indices, Matrix, Vector
-from ..core.kernels import factorise, kernel, subroutine, substitute
+from ..core.kernels import kernel, subroutine
 
 # %% ../../nbs/tight/03_mehrotra.ipynb #b4546754
 class Choices(NamedTuple):
