@@ -642,6 +642,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
             'rmsens.inference.cautions': { 'rmsens.inference.cautions.Arm': ('inference/cautions.html#arm', 'rmsens/inference/cautions.py'),
                                            'rmsens.inference.cautions.Thresholds': ( 'inference/cautions.html#thresholds',
                                                                                      'rmsens/inference/cautions.py'),
+                                           'rmsens.inference.cautions._heaviness': ( 'inference/cautions.html#_heaviness',
+                                                                                     'rmsens/inference/cautions.py'),
                                            'rmsens.inference.cautions.column_cautions': ( 'inference/cautions.html#column_cautions',
                                                                                           'rmsens/inference/cautions.py'),
                                            'rmsens.inference.cautions.columns_signal': ( 'inference/cautions.html#columns_signal',

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
-from scipy.special import expit
+from scipy.special import expit, logit
+from statsmodels.genmod.families import Binomial
 
 import rmsens
 
@@ -57,6 +59,7 @@ def test_a_looser_set_is_added_when_it_changes_the_verdict(frame):
     for factor, rows in [(0.99, {"x", "copy"}), (1.01, {"x", "copy", "copy + x"})]:
         found = rmsens.covariate_benchmarks(study, multiple=factor * least["both"], curve=curve)
         assert set(found.verdicts.covariate) == rows
+        assert ("partly cover for each other" in " ".join(found.notes)) == (factor < 1)
 
 
 def test_a_sum_is_judged_with_its_parts_and_a_name_brings_its_set(frame):
@@ -132,3 +135,33 @@ def test_a_limit_across_the_null_has_the_e_value_1(frame):
     )
     found = rmsens.e_value(level, **DRAWS)
     assert found.estimate > found.limit == 1 and "approximate" in found.sentence
+
+
+def test_the_design_reaches_the_diagnostics_of_a_subset(frame):
+    data = frame.assign(
+        w=1e-12 * frame.times * (frame.ward != 3), keep=frame.site != "a", half=frame.ward // 20
+    )
+    design = {"weights": "w", "clusters": "ward", "strata": "half", "subset": "keep"}
+    study = rmsens.Study(data, "y", "z", ["x", "other"], **design)
+    rows = data[data.keep & (data.w > 0)]
+    full, reduced = (
+        smf.glm(f"z ~ {terms}", rows, family=Binomial(), var_weights=rows.times).fit(tol=1e-12)
+        for terms in ("x + other", "other")
+    )
+    tilted = (rows.times * (rows.z - full.fittedvalues).abs()).groupby(rows.z)
+    seen = rmsens.diagnose(study)
+    assert_allclose(seen.sizes.effective, tilted.agg(lambda w: w.sum() ** 2 / (w @ w))[[1, 0]])
+    assert seen.sizes.clusters.tolist() == rows.groupby("z").ward.nunique()[[1, 0]].tolist()
+
+    bars = [bar.get_height() for bar in seen.plot(Figure().subplots(), kind="overlap").patches[:40]]
+    treated = rows.z == 1
+    counted = rows.times[treated] / rows.times.mean()
+    assert_allclose(bars, np.histogram(full.fittedvalues[treated], 40, (0, 1), weights=counted)[0])
+
+    strength = np.exp((logit(full.fittedvalues) - logit(reduced.fittedvalues)).abs())
+    expected = max(
+        np.quantile(np.repeat(arm, rows.times[arm.index]), 0.8, method="inverted_cdf")
+        for _, arm in strength.groupby(rows.z)
+    )
+    found = rmsens.covariate_benchmarks(study, ["x"], quantiles=[0.8], **DRAWS)
+    assert_allclose(found.table.lam, expected, rtol=1e-6)

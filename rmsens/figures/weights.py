@@ -94,16 +94,19 @@ def draw_balance(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     set_title(ax, *some, "Before (open) and after (filled) weighting")
     return ax
 
-# %% ../../nbs/figures/12_weights.ipynb #5c3706ed
+# %% ../../nbs/figures/12_weights.ipynb #5914db5c
 @without_tex
-def draw_overlap(scores: Vector, treated: Mask, ax: Axes | None = None) -> Axes:
-    """A histogram of the fitted chances of treatment in each arm."""
-    ax = new_axes(ax)
+def draw_overlap(
+    scores: Vector, treated: Mask, ax: Axes | None = None, mass: Vector | None = None
+) -> Axes:
+    """A histogram of the fitted chances of treatment in each arm, with each unit counted by its `mass`."""
+    ax, mass = new_axes(ax), np.ones(len(scores)) if mass is None else mass / mass.mean()
     for arm, sign, colour, _ in _ARMS:
-        chosen = scores[treated == arm]
-        ax.hist(chosen, bins=40, range=(0, 1), weights=np.full(len(chosen), sign), color=colour)
+        rows = treated == arm
+        ax.hist(scores[rows], bins=40, range=(0, 1), weights=sign * mass[rows], color=colour)
     _mirror(ax)
-    ax.set(xlabel="Fitted chance of treatment", ylabel="Units", xlim=(0, 1))
+    counted = "Units, by sampling weight" if np.ptp(mass) else "Units"
+    ax.set(xlabel="Fitted chance of treatment", ylabel=counted, xlim=(0, 1))
     set_title(ax, "Overlap of the two arms")
     return ax
 

@@ -73,7 +73,7 @@ def least_multiple(strength: Vector, needed: Vector) -> float:
         ratios = np.log(needed) / np.log(strength)
     return float(np.where(np.isnan(ratios), 0, ratios).max())
 
-# %% ../../nbs/inference/14_benchmarks.ipynb #1f280a73
+# %% ../../nbs/inference/14_benchmarks.ipynb #064bdf16
 def _set_name(names: Iterable[Hashable]) -> str:
     texts = sorted(map(str, names))
     return " + ".join(texts if len(texts) <= 5 else [*texts[:3], f"{len(texts) - 3} more"])
@@ -101,6 +101,7 @@ class Benchmarks(Record):
     multiple: float
     curve: RobustnessCurve = field(repr=False)
     sets: Mapping[str, tuple[Hashable, ...]] | None = None
+    remarks: tuple[str, ...] = ()
 
     @property
     def method(self) -> str:
@@ -122,8 +123,7 @@ class Benchmarks(Record):
 
         table = self.table.assign(lam=self.table.lam**self.multiple)
         top = table.lam[np.isfinite(table.lam)].to_numpy().max(initial=1.1)
-        label = self.curve.inquiry.plan.study.label
-        curves = [(label(name), table[table.covariate == name]) for name in self.verdicts.covariate]
+        curves = [(label, table[table.covariate == name]) for name, label in self.labels.items()]
         ax = self.curve.plot(new_axes(ax, (7.2, 4)), top=top)
         return draw_yardsticks(curves, table.needed.max(), ax)
 
@@ -137,7 +137,7 @@ class Benchmarks(Record):
         names, premise = verdicts.covariate.map(self.labels), self.curve.inquiry.premise
         if left := names[verdicts.verdict != "ruled out"].tolist():
             which = listing(left) if len(left) == 1 else f"one of these ({listing(left)})"
-            return f"{opening} {which} is not ruled out: the result would no longer be significant."
+            return f"{opening} {which} is not ruled out: once it is allowed for, the result is no longer significant."
         name, least = names.iloc[0], verdicts.least_multiple.iloc[0]
         finding = (
             f"{opening} any of these covariates is too weak to account for the data, if {premise}."
@@ -157,7 +157,8 @@ class Benchmarks(Record):
             for members in (self.sets or {}).values()
         ]
         scores = "Strengths come from a logistic model without the scores, which would cover for any covariate."
-        return (caution, *joined, *[scores] * (study.design.scores is not None), *self.curve.notes)
+        scored = [scores] * (study.design.scores is not None)
+        return (caution, *joined, *self.remarks, *scored, *self.curve.notes)
 
 # %% ../../nbs/inference/14_benchmarks.ipynb #e00cb3db
 NEAR_COPY, OVERLAPPING = 0.9, 0.5
@@ -236,7 +237,7 @@ def _tables(
     verdicts = verdicts.sort_values("least_multiple", kind="stable", ignore_index=True)
     return pd.concat(parts, ignore_index=True), verdicts
 
-# %% ../../nbs/inference/14_benchmarks.ipynb #1ec4f7b8
+# %% ../../nbs/inference/14_benchmarks.ipynb #4f365024
 def covariate_benchmarks(
     study: Study,
     covariates: Sequence[Hashable] | None = None,
@@ -276,10 +277,20 @@ def covariate_benchmarks(
         {name: measure(names) for name, names in named.items()},
         curve.table.lam.to_numpy(),
     )
+    least = {name: least_multiple(lam, needed) for name, lam in lams.items()}
+    remarks = []
     for name, members in loose.items():
-        parts = [lams[part] for part in named if set(named[part]) <= set(members)]
-        if name not in lams and any(multiple < least_multiple(lam, needed) for lam in parts):
-            together = measure(members)
-            lams |= {name: together} if least_multiple(together, needed) <= multiple else {}
+        parts = [least[part] for part in named if set(named[part]) <= set(members)]
+        if name in lams or max(parts, default=0) <= multiple:
+            continue
+        times = least_multiple(together := measure(members), needed)
+        if times <= multiple:
+            lams[name] = together
+        elif multiple < min(least.values()) and times < min(least.values()):
+            remarks.append(
+                f"{listing(sorted(map(study.label, members)), 30)} partly cover for each other. A "
+                f"confounder {number(rounded_down(times, 2))} times as strong as they are together "
+                "is about the most that is ruled out."
+            )
     sets = {name: members for name, members in (close | loose).items() if name in lams}
-    return Benchmarks(*_tables(lams, curve, multiple), multiple, curve, sets)
+    return Benchmarks(*_tables(lams, curve, multiple), multiple, curve, sets, tuple(remarks))

@@ -60,7 +60,7 @@ def _score_quantiles(scores: Vector, mass: Vector) -> Vector:
     wanted = places[0] + np.array([0, 0.05, 0.5, 0.95, 1]) * np.ptp(places)
     return np.asarray(np.interp(wanted, places, scores[order]))
 
-# %% ../../nbs/inference/15_diagnostics.ipynb #7bfe6604
+# %% ../../nbs/inference/15_diagnostics.ipynb #a84fe0ac
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnostics(Record):
     """Balance, overlap and effective sample sizes, with no hidden confounding.
@@ -86,7 +86,8 @@ class Diagnostics(Record):
         from rmsens.figures.weights import draw_balance, draw_overlap, draw_sizes
 
         if check_choice("kind", kind, ("balance", "overlap", "sizes")) == "overlap":
-            return draw_overlap(self.study.propensity.to_numpy(), self.study.design.treated, ax)
+            design = self.study.design
+            return draw_overlap(self.study.propensity.to_numpy(), design.treated, ax, design.mass)
         if kind == "sizes":
             return draw_sizes(self.sizes, ax)
         return draw_balance(
