@@ -6,7 +6,7 @@ OUT ?= out
 SAMPLES ?= nhefs reproduction coverage
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: run test lint check-export export bench docs lab
+.PHONY: run test check lint check-export export bench docs lab
 
 run: $(VENV)/.installed-run
 	$(BIN)/rmsens analyze --example nhefs --seed 0 --out $(OUT)/nhefs
@@ -14,6 +14,13 @@ run: $(VENV)/.installed-run
 
 test: lint check-export
 	$(BIN)/pytest --numprocesses auto --dist worksteal
+
+# One notebook or one folder, as in: make check NB=nbs/inference/04_bounds.ipynb
+check: export
+	@test -e "$(NB)" || { echo "Name a notebook or a folder, as in: make check NB=nbs/method"; exit 1; }
+	$(BIN)/ruff check $(NB)
+	$(BIN)/ruff format --check $(NB)
+	$(BIN)/pytest tests/test_notebooks.py --numprocesses auto -k '[$(patsubst nbs/%,%,$(NB))'
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check
