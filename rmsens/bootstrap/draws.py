@@ -6,12 +6,14 @@
 __all__ = ['KEPT_CELLS', 'draw_counts', 'Fits', 'draw_masses', 'Draws', 'batches', 'is_small', 'Resamples', 'check_counts',
            'check_study', 'resample', 'use_draws']
 
-# %% ../../nbs/bootstrap/03_draws.ipynb #d633980e
+# %% ../../nbs/bootstrap/03_draws.ipynb #52859074
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from .failures import failure_causes
 from ..core.arrays import MAX_DRAWS, Indices, Matrix, Seed, Vector, as_seed
 from ..core.errors import InputError, check_count, warn
 from ..core.kernels import kernel
@@ -153,7 +155,7 @@ def _fit_draws(sample: Sample, source: int | Matrix, n_draws: int, workers: Work
     parts = [np.vstack([batch.kept[k] for batch in done if batch.kept]) for k in range(2 * keep)]
     return Fits(source, coefficients, separated, estimates, (parts[0], parts[1]) if keep else None)
 
-# %% ../../nbs/bootstrap/03_draws.ipynb #ddf02b30
+# %% ../../nbs/bootstrap/03_draws.ipynb #9931f1f0
 @dataclass(frozen=True, repr=False, eq=False)
 class Resamples(Record):
     """Bootstrap draws of a study, with the propensity model refitted to each.
@@ -171,6 +173,7 @@ class Resamples(Record):
     n_failed: int
     seed: int | None
     cautions: tuple[str, ...] = ()
+    causes: str = ""  # of the draws that failed or are infinite
 
     @property
     def estimates(self) -> Vector:
@@ -193,12 +196,20 @@ class Resamples(Record):
 
     @property
     def notes(self) -> tuple[str, ...]:
+        n_infinite, of = int(np.isinf(self.draws.fits.estimates).sum()), f"of {self.n_resamples:,}"
         failed = (
-            f"{self.n_failed:,} of {self.n_resamples:,} draws had an empty arm, or separation that "
+            f"{self.n_failed:,} {of} draws had an empty arm, or separation that "
             "left the effect unidentified. They count as infinite, which widens the limits. "
-            "Fewer covariates or merged categories would help."
         )
-        return (failed,) * (self.n_failed > 0) + self.cautions
+        extreme = (
+            f"{n_infinite:,} {of} draws had a ratio of 0 or infinity, which widens the limits. "
+        )
+        note = (
+            f"{failed * (self.n_failed > 0)}{extreme * (n_infinite > 0)}In such draws, {self.causes}. "
+            + "Fewer covariates or merged categories would help. " * (self.n_failed > 0)
+            + 'With effect="difference" they would be finite.' * (n_infinite > 0)
+        )
+        return (note.strip(),) * (self.n_failed + n_infinite > 0) + self.cautions
 
 # %% ../../nbs/bootstrap/03_draws.ipynb #b422fd19
 def check_counts(counts: object, n: int) -> Matrix:
@@ -243,7 +254,17 @@ def _cautions(sample: Sample, source: int | Matrix) -> tuple[str, ...]:
         )
     return tuple(cautions)
 
-# %% ../../nbs/bootstrap/03_draws.ipynb #e271427d
+# %% ../../nbs/bootstrap/03_draws.ipynb #9c40a816
+def _spoilt(draws: Draws) -> Iterator[tuple[Vector, Vector]]:
+    """The masses of each draw with no finite estimate, by row: as drawn, and as fitted."""
+    sample, fits = draws
+    for index in np.flatnonzero(~np.isfinite(fits.estimates)).tolist():
+        masses = draws.masses(index)
+        fitted = _present(sample, masses)
+        fitted[fits.separated[index]] = 0
+        yield sample.unsort(masses), sample.unsort(fitted)
+
+# %% ../../nbs/bootstrap/03_draws.ipynb #8abcd008
 def resample(
     study: Study,
     n_resamples: int = 1000,
@@ -281,6 +302,9 @@ def resample(
         int(np.isnan(fits.estimates).sum()),
         seed,
         _cautions(sample, source),
+        ""
+        if np.isfinite(fits.estimates).all()
+        else failure_causes(study, _spoilt(Draws(sample, fits))),
     )
     for note in made.notes:
         warn(note)
