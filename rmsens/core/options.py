@@ -61,13 +61,14 @@ def null_value(null: float, is_ratio: bool) -> float:
         raise InputError(f"null must be above 0 for a ratio, not {null:g}. No effect is 1.")
     return float(null)
 
-# %% ../../nbs/core/05_options.ipynb #c1621f77
+# %% ../../nbs/core/05_options.ipynb #aa338279
 _RULES = {
     "scope": _choice(
         "Whether delta is a share of each arm, or of all units together.", "arms", "population"
     ),
     "method": _choice(
-        "The method of Cui and Li, or our tight one, which on the same assumptions gives narrower intervals when delta is above 0. "
+        "The method of Cui and Li, or our tight one, which on the same assumptions "
+        "gives narrower intervals when delta is above 0. "
         "The default is the paper's, except for a survey design or a ratio, which only the tight method covers.",
         "auto",
         "paper",
