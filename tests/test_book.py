@@ -67,7 +67,7 @@ def fits(fish_data):
     """The book's fit to each study of the tables, from columns that are made here."""
     covariates = fish_data[rmsens.FISH_MODEL["covariates"]].astype(float)
     y, z = (fish_data[rmsens.FISH_MODEL[role]].to_numpy() for role in ("outcome", "treatment"))
-    z = z.astype(bool)
+    z = z == rmsens.FISH_MODEL["treated"]
     by_race = pd.get_dummies(covariates, columns=["race"], drop_first=True).to_numpy(float)
     fish = fit_overlap(y, z, covariates.to_numpy())
     return {
