@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import itertools
 import json
 import pprint
 import re
@@ -21,18 +22,25 @@ project = html_title = "rmsens"
 release = rmsens.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
-# Each part of the sidebar, and its pages in order. A page goes where it is first matched.
+# Each part of the sidebar, and its pages in order. A page that is named goes where it is named, and
+# any other where a wildcard matches it.
 PARTS = {
-    "Start here": ["nbs/index.ipynb", "docs/guide.md", "docs/notation.md"],
-    "Reference": ["docs/*.md", "docs/api.rst", "data/README.md", "CONTRIBUTING.md"],
-    "The model": ["nbs/method/*.ipynb"],
-    "Solvers": ["nbs/solvers/*.ipynb"],
-    "Inference": ["nbs/bootstrap/*.ipynb", "nbs/inference/*.ipynb"],
-    "Inputs": ["nbs/inputs/*.ipynb"],
-    "Presentation": ["nbs/*/[0-9]*.ipynb", "nbs/*.ipynb"],
+    "Learn the method": ["nbs/book/*.ipynb", "docs/teaching.md", "docs/notation.md"],
+    "Analyse my data": ["nbs/index.ipynb", "docs/guide.md", "docs/*.md", "docs/api.rst"],
+    "Check the paper": [
+        "docs/reproduction.md",
+        "docs/coverage.md",
+        "docs/method.md",
+        "docs/tight.md",
+        "docs/performance.md",
+        "data/README.md",
+    ],
+    "For contributors": ["CONTRIBUTING.md", "docs/workshop.md"],
 }
+# These are listed on the workshop's page, which folds them away in the sidebar.
+WORKSHOP = ["nbs/*/[0-9]*.ipynb", "nbs/*.ipynb"]
 root_doc = "README"
-include_patterns = ["README.md", *(pattern for part in PARTS.values() for pattern in part)]
+include_patterns = ["README.md", *WORKSHOP, *(one for part in PARTS.values() for one in part)]
 # Without these, Sphinx would walk the whole virtual environment in search of pages.
 exclude_patterns = [".*", "build", "out", "site"]
 
@@ -57,6 +65,7 @@ toc_object_entries_show_parents = "hide"
 html_theme = "furo"
 html_show_copyright = html_copy_source = False
 html_show_search_summary = False  # browsers forbid fetching the excerpts from file://
+html_search_scorer = str(Path(__file__).with_name("ranking.js"))
 smartquotes_action = "D"  # dashes only: the quotes in "arms" are Python's
 html_css_files = ["site.css"]
 # This build of MathJax is one file with its fonts inside. Only its menu would load anything more.
@@ -68,16 +77,43 @@ html_static_path = [
 ]
 
 
-def contents(top: Path) -> str:
-    """The sidebar, as hidden tables of contents for the home page."""
-    listed: set[Path] = set()
+def matching(top: Path, patterns: list[str]) -> list[str]:
+    """The pages that these patterns match, in order."""
+    paths = (path for pattern in patterns for path in sorted(top.glob(pattern)))
+    return list(dict.fromkeys(path.relative_to(top).as_posix() for path in paths))
+
+
+def toctree(pages: list[str], *options: str) -> str:
+    """A table of contents, in MyST."""
+    lines = ["```{toctree}", *options, "", *(f"/{page}" for page in pages), "```"]
+    return "\n\n" + "\n".join(lines) + "\n"
+
+
+def sidebar(top: Path) -> str:
+    """Hidden tables of contents for the front page."""
     text = ""
     for caption, patterns in PARTS.items():
-        found = dict.fromkeys(path for pattern in patterns for path in sorted(top.glob(pattern)))
-        pages = "\n".join(path.relative_to(top).as_posix() for path in found if path not in listed)
-        listed.update(found)
-        text += f"\n\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```\n"
+        elsewhere = {page for part in PARTS.values() for page in part} - set(patterns)
+        pages = [page for page in matching(top, patterns) if page not in elsewhere]
+        text += toctree(pages, ":hidden:", f":caption: {caption}")
     return text
+
+
+def workshop(top: Path) -> str:
+    """The notebooks that are in no part of the sidebar, by folder."""
+    listed = {page for patterns in PARTS.values() for page in matching(top, patterns)}
+    pages = [page for page in matching(top, WORKSHOP) if page not in listed]
+    return "".join(
+        f"\n## {folder.as_posix()}" + toctree(list(inside), ":maxdepth: 1")
+        for folder, inside in itertools.groupby(pages, lambda page: Path(page).parent)
+    )
+
+
+def front_page(top: Path, readme: str) -> str:
+    """The README, with the three doors under its title and first paragraph."""
+    title, opening, *rest = readme.split("\n\n")
+    doors = (top / "docs/doors.txt").read_text(encoding="utf-8")
+    return "\n\n".join([title, opening, doors, *rest]) + sidebar(top)
 
 
 def without_directives(source: str) -> str:
@@ -144,7 +180,9 @@ def reference() -> str:
 def prepare(app: Sphinx, page: str, source: list[str]) -> None:
     """Complete or tidy a page before it is parsed."""
     if page == root_doc:
-        source[0] += contents(Path(app.srcdir))
+        source[0] = front_page(Path(app.srcdir), source[0])
+    elif page == "docs/workshop":
+        source[0] += workshop(Path(app.srcdir))
     elif page == "docs/api":
         source[0] += reference()
     elif page.startswith("nbs/"):

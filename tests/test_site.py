@@ -25,8 +25,9 @@ MAKE_DOCS = [
 def test_broken_links_fail_the_build(tmp_path):
     (tmp_path / "docs").mkdir()
     (tmp_path / "nbs").mkdir()
-    for name in ["Makefile", "docs/conf.py", "docs/site.css"]:
+    for name in ["Makefile", "docs/conf.py", "docs/site.css", "docs/ranking.js"]:
         shutil.copy(ROOT / name, tmp_path / name)
+    (tmp_path / "docs/doors.txt").touch()
     links = "[a](nbs/index.ipynb#tour) [b](docs/lost.md) [c](nbs/index.ipynb#gone) ![d](absent.png)"
     (tmp_path / "README.md").write_text(f"# Home\n\n{links}\n")
     cell = nbformat.v4.new_markdown_cell("# Tour\n\n[e](../README.md) [f](missing.ipynb)")
@@ -74,7 +75,7 @@ def check_reference(site):
 
 
 def check_mathematics(page, site):
-    for name in ["docs/notation", "nbs/solvers/01_linear"]:
+    for name in ["docs/notation", "nbs/book/08_tightening", "nbs/solvers/01_linear"]:
         page.goto((site / f"{name}.html").as_uri())
         page.evaluate("MathJax.startup.promise")
         formulas = page.locator("article .math").count()
@@ -84,21 +85,46 @@ def check_mathematics(page, site):
 
 
 def check_solutions(page, site):
-    page.goto((site / "nbs/method/00_identification.html").as_uri())
+    page.goto((site / "nbs/book/01_confounding.html").as_uri())
     solution = page.locator(".tag_hide-cell").first
     expect(solution.locator(".cell_input")).to_be_hidden()
     solution.get_by_text("Show the solution").click()
     expect(solution.locator(".cell_input")).to_be_visible()
 
 
-def check_search(page, site):
+def check_doors(page, site):
+    for door, title in [
+        ("Learn the method", "Hidden confounding"),
+        ("Analyse my data", "guide"),
+        ("Check the paper", "paper"),
+    ]:
+        page.goto((site / "index.html").as_uri())
+        page.locator(".doors").get_by_role("link", name=door).click()
+        expect(page.locator("article h1")).to_contain_text(title)
+
+
+def check_workshop_is_folded(page, site):
     page.goto((site / "index.html").as_uri())
     page.locator("label.nav-overlay-icon").click()
-    page.get_by_placeholder("Search").fill("clustered")
+    sidebar = page.locator(".sidebar-tree")
+    expect(sidebar.locator("a[href*='nbs/book/']:visible")).to_have_count(9)
+    expect(sidebar.locator("a[href*='nbs/solvers/']:visible")).to_have_count(0)
+    sidebar.locator("li.has-children > label").click()
+    expect(sidebar.locator("a[href*='nbs/solvers/']").first).to_be_visible()
+
+
+def check_search(page, site):
+    """A chapter comes before the workshop notebook that has the word in a heading."""
+    page.goto((site / "index.html").as_uri())
+    page.locator("label.nav-overlay-icon").click()
+    page.get_by_placeholder("Search").fill("Glover")
     page.keyboard.press("Enter")
-    page.locator("ul.search").get_by_text("A guide for analysts").first.click()
-    page.locator("article").get_by_role("link", name="The tour").first.click()
-    expect(page.locator("article h1")).to_contain_text("A tour in ten minutes")
+    expect(page.locator("ul.search a[href*='nbs/solvers/']").first).to_be_visible()
+    links = [link.get_attribute("href") for link in page.locator("ul.search a").all()]
+    folders = re.findall(r"nbs/(\w+)/", " ".join(links))
+    assert folders[0] == "book"
+    page.locator("ul.search a[href*='nbs/book/04']").first.click()
+    expect(page.locator("article h1")).to_contain_text("linear program")
 
 
 def test_the_site_works_offline_on_a_phone(site, browser):
@@ -115,5 +141,7 @@ def test_the_site_works_offline_on_a_phone(site, browser):
     check_reference(site)
     check_mathematics(page, site)
     check_solutions(page, site)
+    check_doors(page, site)
+    check_workshop_is_folded(page, site)
     check_search(page, site)
     assert not faults
