@@ -72,7 +72,8 @@ def stored_again(study, folder):
 
 def assert_same(again, study):
     assert_array_equal(again.design.matrix, study.design.matrix)
-    assert repr(again) == repr(study) and again.labels == study.labels
+    for name in ("sentence", "labels", "sampling_phrase", "n_dropped", "n_outside"):
+        assert getattr(again, name) == getattr(study, name)
     then, now = (rmsens.resample(one, 5, rng=0, n_jobs=1).estimates for one in (study, again))
     assert_array_equal(now, then)
 

@@ -97,6 +97,7 @@ def test_formula_estimand_and_solver(data):
 def test_survey_flags_reach_the_library(data):
     row = np.arange(len(data))
     data = data.assign(w=1 + row % 3, psu=row % 24, ps=0.3 + row % 5 / 10)
+    data = data.assign(gaps=data.gaps.where(row % 7 > 0))
     data = data.assign(fate=np.where(data.y > 0, "Dead", "Alive"), stratum=data.psu % 4)
     data.to_csv("survey.csv", index=False)
     found = answer(
@@ -164,7 +165,7 @@ def test_the_fish_example(fish):
 
 
 def test_a_drawn_seed_is_printed_and_repeats_the_run():
-    line = f"{STUDY} --lam 2 --delta 0 --resamples 100"
+    line = f"{STUDY} --lam 2 --delta 0 --resamples 100 --method paper"
     first = run(f"{line} --json --progress")
     seed = re.search(r"--seed (\d+)", first.stderr)[1]
     assert "Fitting draws" in first.stderr
