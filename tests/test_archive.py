@@ -5,6 +5,7 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.tree import DecisionTreeClassifier
@@ -93,6 +94,25 @@ def test_what_the_reader_knew_of_a_column_is_stored(tmp_path):
     study = rmsens.Study(read, "y", "z", ["region"])
     assert study.n == N
     assert_same(stored_again(study, tmp_path), study)
+
+
+@pytest.mark.parametrize("read", [pd.read_parquet, rmsens.read_table])
+def test_a_files_labels_are_stored_with_the_data(read, tmp_path):
+    data = make_data()[["age", "w"]].assign(fate=np.resize([1, 2, 2], N), arm=np.resize([3, 4], N))
+    pyreadstat.write_sav(
+        data,
+        tmp_path / "trial.sav",
+        column_labels={"age": "Age (years)", "fate": "Vital status", "w": "Private"},
+        variable_value_labels={"fate": {1: "Dead", 2: "Alive"}, "arm": {3: "Drug", 4: "Placebo"}},
+    )
+    model = {"outcome": "fate", "treatment": "arm", "treated": "Drug", "event": "Dead"}
+    trial = rmsens.read_table(tmp_path / "trial.sav")
+    study = rmsens.Study(trial, **model, covariates=["age"], labels={"arm": "Allocation"})
+    assert_same(stored_again(study, tmp_path), study)
+    stored = read(tmp_path / "data.parquet")
+    labels = {"fate": "Vital status", "arm": "Allocation", "age": "Age (years)"}
+    assert stored.attrs["column_labels"] == labels
+    assert rmsens.Study(stored, **model, covariates=["age"]).sentence == study.sentence
 
 
 def test_an_index_of_mixed_types_is_stored_as_text(tmp_path):

@@ -140,16 +140,35 @@ def assert_holds(now, then, where="analysis.json"):
         assert type(now) is type(then), where
 
 
+def assert_same_table(now, then):
+    """Each column of the file `then` is in `now`, unchanged. Settings may gain rows too."""
+    new, old = (pd.read_csv(file) for file in (now, then))
+    if then.name == "settings.csv":
+        new, old = (table.set_index("setting") for table in (new, old))
+        versions = old.index[old.index.str.endswith(" version")]
+        new, old = new.loc[old.index].drop(versions), old.drop(versions)
+    pd.testing.assert_frame_equal(
+        new[old.columns], old, check_dtype=False, obj=then.name, **DIGITS
+    )
+
+
+def test_the_comparison_of_tables_allows_only_additions(release, tmp_path):
+    then, now = release / "report/tables/settings.csv", tmp_path / "settings.csv"
+    text = then.read_text("utf-8")
+    now.write_text(text.replace("seed,1\n", "new,2\nseed,1\n"), "utf-8")
+    assert_same_table(now, then)
+    for broken in ("", "seed,2\n"):
+        now.write_text(text.replace("seed,1\n", broken), "utf-8")
+        with pytest.raises((KeyError, AssertionError)):
+            assert_same_table(now, then)
+
+
 def assert_same_report(now, then):
     assert_holds(*(json.loads((folder / "analysis.json").read_text()) for folder in (now, then)))
     tables = list(then.rglob("*.csv"))
     assert tables
     for table in tables:
-        old, new = (
-            pd.read_csv(table).select_dtypes("number"),
-            pd.read_csv(now / table.relative_to(then)),
-        )
-        assert_allclose(new[old.columns], old, **DIGITS, err_msg=table.name)
+        assert_same_table(now / table.relative_to(then), table)
 
 
 def test_a_stored_report_runs_again(release, tmp_path):

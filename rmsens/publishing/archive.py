@@ -56,7 +56,7 @@ def _storable(column: pd.Series) -> pd.Series:
         return column
     return column.astype(object).map(str, na_action="ignore")
 
-# %% ../../nbs/publishing/04_archive.ipynb #c55b90c7
+# %% ../../nbs/publishing/04_archive.ipynb #76a38aca
 def save_study(study: Study, path: Path) -> None:
     """Write the columns that `study` used, and no others, as a Parquet file."""
     from pyarrow import ArrowException
@@ -66,7 +66,8 @@ def save_study(study: Study, path: Path) -> None:
     if len(columns) < data.shape[1]:
         raise InputError(f"two of the columns {list(data.columns)} are spelt alike. Rename one.")
     stored = pd.DataFrame(columns, index=data.index)
-    stored.attrs = strict({"notes": data.attrs.get("notes", ()), **reading_of(data)})
+    told = {"notes": data.attrs.get("notes", ()), "column_labels": study.labels}
+    stored.attrs = strict(told | reading_of(data))
     try:
         stored.to_parquet(path)
     except (ArrowException, TypeError, OverflowError):  # an index of mixed types
