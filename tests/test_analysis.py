@@ -159,6 +159,24 @@ def test_a_warning_is_given_once_and_kept():
     assert len(caught) == 1 and str(caught[0].message) in analysis.to_dict()["notes"]
 
 
+def test_every_warning_about_the_study_reaches_the_analysis():
+    data = make_data().assign(fate=lambda d: 1 + (d.y > 0), ward=lambda d: d.z & (d.a > 1))
+    with pytest.warns(rmsens.RmsensWarning) as caught:
+        study = rmsens.Study(data, "fate", "z", "ward + I(b < 99)")
+    stored = rmsens.analyze(study, lam=1, delta=0, n_resamples=0).to_dict()
+    assert stored["warnings"] == [str(one.message) for one in caught]
+    for words in ("same in every row", "predicted perfectly", "values 1 and 2"):
+        assert [words in note for note in stored["notes"]].count(True) == 1
+
+
+def test_the_conclusion_says_when_its_limits_are_in_doubt():
+    options = QUICK | {"lam": 1, "delta": 0, "method": "paper"}
+    skewed = rmsens.Study(make_data(0).assign(y=lambda d: np.exp(3 * d.a)), "y", "z")
+    with pytest.warns(rmsens.RmsensWarning, match="too skewed"):
+        assert rmsens.analyze(skewed, **options).conclusion["finding"].endswith("the warnings.")
+    assert "too narrow" not in rmsens.analyze(make_study(0), **options).sentence
+
+
 def test_the_folder_holds_what_the_docs_say(hostile):
     analysis, out = hostile
     assert analysis.report == out / "analysis.html"

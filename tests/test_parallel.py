@@ -63,6 +63,7 @@ def test_a_cluster_gives_the_same_answer_and_gets_the_data_once(nhefs, one_core,
     assert min(executed.values()) > 2
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 def test_losing_the_worker_that_holds_the_data_changes_nothing(nhefs, one_core, cluster):
     pids, killed = cluster.run(os.getpid), []
 
@@ -99,6 +100,7 @@ def test_worker_processes_give_the_same_answer(nhefs, one_core):
         pd.testing.assert_frame_equal(analysis(nhefs, n_jobs=2)[0], one_core, check_exact=True)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 def test_an_interrupt_ends_the_tasks_that_are_running():
     started, ended = threading.Barrier(2), threading.Semaphore(0)
 

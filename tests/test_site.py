@@ -12,6 +12,7 @@ from playwright.sync_api import expect
 import rmsens
 from rmsens.core.records import Record
 
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the Makefile needs a POSIX shell")
 # The real target, with the tools of the environment that is running the tests.
 MAKE_DOCS = [
     "make",

@@ -289,7 +289,7 @@ def _refuse_gaps(name: str, gaps: Any, index: pd.Index) -> None:
             f"({gaps.sum():,} of {len(gaps):,} rows). Change the term, or correct those rows."
         )
 
-# %% ../../nbs/method/12_formulas.ipynb #9b7de40c
+# %% ../../nbs/method/12_formulas.ipynb #10c5b19e
 def _evaluate(formula: Formula, factor: str, frame: pd.DataFrame) -> tuple[Any, int]:
     """One factor's value, and the most columns that it can give."""
     code, names, shown = formula.factors[factor], formula.names, formula.shown(factor)
@@ -307,6 +307,8 @@ def _evaluate(formula: Formula, factor: str, frame: pd.DataFrame) -> tuple[Any, 
         table = _table(value)
     except Exception as error:  # anything that the formula's own code raises
         reason = names.restore(str(error))
+        if isinstance(error, NameError):
+            reason += ". Functions include I, log, factor, poly, ns, cut, ifelse and any of np."
         raise InputError(f'the term "{shown}" could not be evaluated: {reason}') from error
     if len(table) != len(frame):
         raise InputError(

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['separating', 'Study']
 
-# %% ../../nbs/method/20_study.ipynb #18462b08
+# %% ../../nbs/method/20_study.ipynb #364e1d01
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Mask, Vector, as_list
-from ..core.errors import InputError, check_choice, listing, warn
+from ..core.errors import InputError, check_choice, listing, overheard, warn
 from ..core.kernels import one_blas_thread
 from ..core.records import Record, number
 from ..core.sparse import sparse_basis
@@ -112,14 +112,14 @@ def separating(design: Design, n_separated: int, mass: Vector | None = None) -> 
             culprits = rest
     return listing(culprits, quoted=True)
 
-# %% ../../nbs/method/20_study.ipynb #c0c69aa3
-def _check_separation(design: Design, sample: Sample) -> list[str]:
-    """Stop if separation leaves no answer. Otherwise warn of it, and return the note."""
+# %% ../../nbs/method/20_study.ipynb #17752e70
+def _check_separation(design: Design, sample: Sample) -> None:
+    """Stop if separation leaves no answer. Otherwise warn of it."""
     separated = int((sample.fit.counts == 0).sum())
     if sample.fit.imbalance > 1e-10:
         raise InputError("the propensity model did not converge. Look for wild covariate values.")
     if not separated:
-        return []
+        return
     cause = f"The treatment is predicted perfectly by {separating(design, separated)}"
     if separated == len(sample.order):
         raise InputError(
@@ -132,8 +132,7 @@ def _check_separation(design: Design, sample: Sample) -> list[str]:
             f'estimand="{sample.estimand}" is not identified. {cause}. Merge rare categories, or '
             'use estimand="overlap", which gives those rows no weight.'
         )
-    warn(note := f"{cause}. With no counterpart in the other arm, they get no weight.")
-    return [note]
+    warn(f"{cause}. With no counterpart in the other arm, they get no weight.")
 
 # %% ../../nbs/method/20_study.ipynb #97792673
 def _check_ratio(design: Design, sample: Sample) -> None:
@@ -162,7 +161,7 @@ def _as_kept(arguments: dict[str, Any], design: Design, **optional: Any) -> dict
     used = {name: value for name, value in optional.items() if value is not None}
     return arguments | formula | dict(design.named) | used
 
-# %% ../../nbs/method/20_study.ipynb #b555c89b
+# %% ../../nbs/method/20_study.ipynb #3ab41448
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Study(Record):
     """An observational study, checked and fitted.
@@ -209,6 +208,8 @@ class Study(Record):
         The estimate with no hidden confounding.
     arguments : dict
         The keyword arguments, so that ``Study(study.design.data, **study.arguments)`` is a copy.
+    warnings : tuple of str
+        The warnings that were given about the data and the model.
     """
 
     design: Design
@@ -217,6 +218,7 @@ class Study(Record):
     arguments: dict[str, Any]
     estimate: float
     remarks: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -253,9 +255,10 @@ class Study(Record):
         }
         event = code_or_label(frame, outcome, event) if event is not None else None
         survey = {"weights": weights, "clusters": clusters, "strata": strata, "subset": subset}
-        design = build_design(
-            frame, **arguments, **survey, event=event, scores=scores, learner=learner
-        )
+        with overheard() as of_design:
+            design = build_design(
+                frame, **arguments, **survey, event=event, scores=scores, learner=learner
+            )
         arguments |= {
             "balance": None if balance is None else as_list(balance),
             "estimand": estimand,
@@ -264,24 +267,25 @@ class Study(Record):
         arguments = _as_kept(
             arguments, design, effect=effect if is_ratio else None, event=event, labels=texts
         )
-        with one_blas_thread():
+        with one_blas_thread(), overheard() as of_fit:
             to_balance = _to_balance(design, arguments["balance"], estimand)
             sample, kept = _make_sample(design, to_balance, estimand, is_ratio)
-            separation = _check_separation(design, sample)
+            _check_separation(design, sample)
             if is_ratio:
                 _check_ratio(design, sample)
             estimate = sample.rescale(plain_estimate(sample, whole_sample(sample)))
-        for caution in design.cautions:
-            warn(caution)
-        read = frame.attrs.get("notes", ())
-        remarks = (*read, *remarks_on(design, kept), *design.cautions, *separation)
+            for caution in design.cautions:
+                warn(caution)
+            remarks = (*frame.attrs.get("notes", ()), *remarks_on(design, kept))
+        given = tuple(dict.fromkeys([*of_design, *of_fit]))
         vars(self).update(
             design=design,
             sample=sample,
             kept=kept,
             arguments=arguments,
             estimate=estimate,
-            remarks=remarks,
+            remarks=(*remarks, *(words for words in given if words not in remarks)),
+            warnings=given,
         )
 
     @property

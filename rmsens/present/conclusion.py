@@ -134,14 +134,28 @@ def _e_values(findings: Findings) -> str | None:
     kind = "approximate E-value" if found.approximate else "E-value"
     return f"The {kind} is {estimate} for the estimate and {limit} for the confidence limit."
 
-# %% ../../nbs/present/12_conclusion.ipynb #8e765d13
+# %% ../../nbs/present/12_conclusion.ipynb #a2b5a980
+def _doubt(findings: Findings, tight: Findings | None) -> str | None:
+    parts = {
+        METHOD_NAMES[one.method]: (one.grid.plan, one.curve and one.curve.inquiry.plan)
+        for one in (findings, tight)
+        if one
+    }
+    doubted = [name for name, plans in parts.items() if any(p and p.cautions for p in plans)]
+    whose = "" if len(doubted) == len(parts) else f" of {' and '.join(doubted)}"
+    return (
+        f"Confidence limits{whose} may be too narrow here: see the warnings." if doubted else None
+    )
+
+# %% ../../nbs/present/12_conclusion.ipynb #0ed0d176
 def conclude(findings: Findings, tight: Findings | None) -> dict[str, str]:
     """The paragraphs of the conclusion that apply, by name and in order."""
     study, interval, benchmarks = findings.study, findings.interval, findings.benchmarks
     cautions = interval.resamples.cautions if interval else ()
+    opening = [_comparison(study), _estimate(findings), *cautions, _doubt(findings, tight)]
     yardstick = "The observed covariates give a yardstick, though not a test."
     paragraphs = {
-        "finding": " ".join([_comparison(study), _estimate(findings), *cautions]),
+        "finding": " ".join(filter(None, opening)),
         "tipping": _robustness(findings),
         "curve": _needed(findings),
         "tight": tight and _tight(findings, tight),
