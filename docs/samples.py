@@ -9,14 +9,22 @@ import os
 import shutil
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 import rmsens
+from rmsens.appendix.phrases import written
+from rmsens.core.records import percent
+from rmsens.figures.scales import EffectScale, effect_axis
+from rmsens.figures.style import METHODS, new_axes, set_title
+from rmsens.present.analysis import Analysis
 
 DOCS = Path(__file__).parent
 
 
-def nhefs(out: Path) -> None:
+def nhefs(out: Path) -> Analysis:
     """The analyst's report on quitting smoking and weight gain."""
-    rmsens.analyze(rmsens.Study(rmsens.load_nhefs(), **rmsens.NHEFS_MODEL), rng=0, out=out)
+    return rmsens.analyze(rmsens.Study(rmsens.load_nhefs(), **rmsens.NHEFS_MODEL), rng=0, out=out)
 
 
 def reproduction(out: Path) -> None:
@@ -30,12 +38,40 @@ def coverage(out: Path) -> None:
     rmsens.reproduce(["coverage"], {"n_sets": 40}, out)
 
 
+def intervals(analysis: Analysis, path: Path) -> None:
+    """Both methods' intervals at each share of free units, with `lam` 1."""
+    ax, study = new_axes(None, (7.4, 3.3)), analysis.study
+    tables = {one.method: one.grid.table.query("lam == 1") for one in (analysis, analysis.tight)}
+    scale = EffectScale(study.label(study.outcome))
+    effect_axis(ax, scale, scale.reach(pd.concat(tables)[["ci_lower", "ci_upper"]], 0.1), "x")
+    for shift, (method, table) in zip((-0.19, 0.19), tables.items(), strict=True):
+        (name, colour), y = METHODS[method], np.arange(len(table)) + shift
+        ax.hlines(y, table.ci_lower, table.ci_upper, colour, "dashed", linewidth=1.2)
+        ax.hlines(y, table.lower, table.upper, colour, linewidth=4, label=name)
+        for end, side in [("lower", -1), ("upper", 1)]:
+            ax.plot(table[end], y, "o", color=colour, markersize=3)
+            ax.plot(table[f"ci_{end}"], y, "|", color=colour)
+            place = {"ha": "right" if side < 0 else "left", "va": "center", "fontsize": "small"}
+            place |= {"xytext": (5 * side, 0), "textcoords": "offset points", "color": colour}
+            backing = {"facecolor": "white", "linewidth": 0, "pad": 0.5}
+            for limit, height in zip(table[f"ci_{end}"], y, strict=True):
+                ax.annotate(written(limit, 1, 0), (limit, height), bbox=backing, **place)
+    ax.set_yticks(range(len(table)), map(percent, table.delta))
+    ax.set(
+        ylim=(len(table) - 0.5, -0.5),
+        ylabel="Share of each arm that is\nconfounded without limit, δ",
+    )
+    ax.set_xlabel("Effect of quitting smoking on weight gain (kg)")
+    set_title(ax, f"NHEFS, {study.n:,} people, Λ = 1. Solid: bounds. Dashed: 95% interval")
+    ax.legend(frameon=False, loc="upper right", handlelength=1.2)
+    ax.figure.savefig(path, dpi=150)
+
+
 def images(out: Path) -> None:
     """The README's figure, and the NHEFS report's first screen and printout. Needs Chromium."""
     from playwright.sync_api import sync_playwright
 
-    nhefs(out)
-    shutil.copy(out / "figures/profile.png", DOCS / "images/nhefs.png")
+    intervals(nhefs(out), DOCS / "images/nhefs.png")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": 1280, "height": 800})

@@ -217,9 +217,9 @@ def test_the_page_reads_offline(hostile, browser, width):
     page.on("request", lambda request: requests.append(request.url))
     page.goto(analysis.report.as_uri())
     assert [url for url in requests if not url.startswith("data:")] == [page.url]
-    assert page.locator("h1 + .headline p").all_inner_texts() == [
-        words for name, words in analysis.conclusion.items() if name != "curve"
-    ]
+    *opening, advice = page.locator("h1 + .headline p").all_inner_texts()
+    assert opening == [words for name, words in analysis.conclusion.items() if name != "curve"]
+    assert advice.startswith("Table 1 gives two points") and "delta" not in advice
     text = page.inner_text("main")
     assert all(name in text for name in [OUTCOME, TREATMENT, LABEL, *COVARIATES])
     assert "import rmsens" not in text and "import rmsens" in page.text_content("main")

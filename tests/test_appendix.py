@@ -125,6 +125,11 @@ def test_tables_speak_in_words_and_store_the_released_names(both):
     assert made[1].stored is both.curve.table and made[2].stored is both.benchmarks.verdicts
 
 
+def test_a_clustered_studys_sizes_count_its_clusters(data, ratio):
+    shown = listings.diagnostics_listing(rmsens.diagnose(ratio.study), "sizes").shown
+    assert shown.Clusters.tolist() == [str(data.site[arm].nunique()) for arm in (data.z, ~data.z)]
+
+
 def keys(analysis):
     return {work.key for work in cited_in(methods_paragraph(analysis))}
 

@@ -6,7 +6,7 @@
 __all__ = ['stacked', 'tipping_listing', 'grid_listing', 'curve_listing', 'benchmarks_listing', 'moved_listing',
            'diagnostics_listing', 'settings_listing']
 
-# %% ../../nbs/appendix/02_listings.ipynb #e388cbce
+# %% ../../nbs/appendix/02_listings.ipynb #476479d1
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -33,7 +33,6 @@ from ..inference.benchmarks import Benchmarks
 from ..inference.bounds import Bounds
 from ..inference.diagnostics import Diagnostics
 from ..inference.grid import Grid
-from ..method.study import Study
 from ..present.analysis import Analysis
 from ..publishing.exhibits import Listing
 from ..publishing.outputs import versions
@@ -54,7 +53,7 @@ def stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """Each method's table in one, with a first column that names the method."""
     return pd.concat(tables, names=["method"]).reset_index(0).reset_index(drop=True)
 
-# %% ../../nbs/appendix/02_listings.ipynb #83ca1ec6
+# %% ../../nbs/appendix/02_listings.ipynb #40d83ff9
 def _point(value: float, write: Callable[[float], str]) -> str:
     return "never" if math.isinf(value) else write(value)
 
@@ -73,29 +72,29 @@ def _points(analysis: Analysis, tables: Mapping[str, pd.DataFrame]) -> pd.DataFr
     return shown
 
 
-def _for_scale(benchmarks: Benchmarks, study: Study, headings: pd.Index) -> list[str]:
+def _for_scale(benchmarks: Benchmarks, headings: pd.Index) -> list[str]:
     name = benchmarks.verdicts.covariate.iloc[0]
     factor = _at_least(benchmarks.table.lam[benchmarks.table.covariate == name].max())
     cells = [factor if heading.endswith("Λ") else "–" for heading in headings[1:]]
-    return [f"For scale: {study.label(name)}", *cells]
+    return [f"For scale: {benchmarks.labels[name]}", *cells]
 
-# %% ../../nbs/appendix/02_listings.ipynb #268e29a8
+# %% ../../nbs/appendix/02_listings.ipynb #0b693f23
 def tipping_listing(analysis: Analysis) -> Listing:
     """The tipping points of each method, with the E-value and the closest covariate."""
     points = {one.method: one.tipping for one in each_method(analysis) if one.tipping}
     tables = {method: tipping.table for method, tipping in points.items()}
     shown = _points(analysis, tables)
     if analysis.benchmarks:
-        shown.loc[len(shown)] = _for_scale(analysis.benchmarks, analysis.study, shown.columns)
+        shown.loc[len(shown)] = _for_scale(analysis.benchmarks, shown.columns)
     by = "" if analysis.tight else f", {by_methods(analysis)}"
     sentences = [
         f"Where the finding on {subject(analysis)} is lost{by}: the points at which the "
-        f"{level_words(analysis)} interval, the robustness curve and the bounds reach {number(analysis.settings['null'])}.",
+        f"{level_words(analysis)} interval, the robustness curve and the bounds reach "
+        f"{number(analysis.settings['null'])}.",
         symbols(analysis) + " Each grows alone." * (analysis.study.estimand == "overlap"),
-        *["The last row is the most that this measured covariate moves any unit’s odds."]
+        *["The last row is the most that the strongest measured covariate moves any unit’s odds."]
         * bool(analysis.benchmarks),
         *["An E-value is a risk ratio, not a Λ."] * bool(analysis.e_value),
-        points[analysis.method].advice.replace("delta", "δ"),
     ]
     return Listing(shown, "tipping", " ".join(sentences), stacked(tables))
 
@@ -129,7 +128,7 @@ def grid_listing(
     )
     return Listing(shown, name, caption, stored)
 
-# %% ../../nbs/appendix/02_listings.ipynb #427f4c5d
+# %% ../../nbs/appendix/02_listings.ipynb #9f5cbb87
 def curve_listing(analysis: Analysis) -> Listing:
     """The least factor that each method needs at each quantile."""
     curves = {one.method: one.curve for one in each_method(analysis) if one.curve}
@@ -152,7 +151,7 @@ def benchmarks_listing(analysis: Analysis) -> Listing:
     """Each method's verdict on a hidden confounder as strong as each covariate."""
     found = {one.method: one.benchmarks for one in each_method(analysis) if one.benchmarks}
     first = found[analysis.method].verdicts
-    shown = pd.DataFrame({"Covariate": first.covariate.map(analysis.study.label)})
+    shown = pd.DataFrame({"Covariate": first.covariate.map(found[analysis.method].labels)})
     for method, benchmarks in found.items():
         rows = benchmarks.verdicts.set_index("covariate").reindex(first.covariate)
         shown[_heading(analysis, method, "multiple needed")] = list(
@@ -196,7 +195,7 @@ def moved_listing(analysis: Analysis, found: Bounds, side: str) -> Listing | Non
         shown, "moved", caption, top.rename_axis([name or "row" for name in top.index.names])
     )
 
-# %% ../../nbs/appendix/02_listings.ipynb #badc23be
+# %% ../../nbs/appendix/02_listings.ipynb #9056f63b
 def _mean(value: float) -> str:
     size = abs(value) or 1
     return written(value, 0 if size >= 100 else 1 if size >= 10 else 2 if size >= 0.005 else 7)
@@ -216,9 +215,10 @@ _COLUMNS: dict[str, _Column] = {
     "greatest": ("Greatest", "{:.3f}".format),
     "units": ("Units", "{:,}".format),
     "effective": ("Effective size", "{:,.0f}".format),
+    "clusters": ("Clusters", "{:,}".format),
 }
 
-# %% ../../nbs/appendix/02_listings.ipynb #6986fce2
+# %% ../../nbs/appendix/02_listings.ipynb #d6d25479
 def diagnostics_listing(seen: Diagnostics, kind: str) -> Listing:
     """The "balance", "overlap" or "sizes" of a study, with nothing hidden."""
     study, stored = seen.study, getattr(seen, kind)
@@ -232,7 +232,9 @@ def diagnostics_listing(seen: Diagnostics, kind: str) -> Listing:
         "Differences are in standard deviations.",
         "overlap": f"The fitted chance of treatment among {arms}.",
         "sizes": f"Actual and effective sample sizes of {arms}. The effective size is the number of "
-        "equally weighted units that would be as precise.",
+        "equally weighted units that would be as precise."
+        + " It leaves out clustering."
+        * ("clusters" in stored),
     }
     return Listing(shown, kind, caption[kind], stored)
 

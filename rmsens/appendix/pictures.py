@@ -124,7 +124,7 @@ def contour_picture(analysis: Analysis, grid: Grid) -> Picture:
     )
     return Picture(figure, "contour", caption, f"Contour map over Λ and δ. {_outcome(analysis)}")
 
-# %% ../../nbs/appendix/01_pictures.ipynb #2da0c4a2
+# %% ../../nbs/appendix/01_pictures.ipynb #51411a0f
 def curve_picture(analysis: Analysis) -> Picture:
     """Each method's robustness curve, on one scale."""
     curves = [one.curve for one in each_method(analysis) if one.curve]
@@ -155,7 +155,8 @@ def benchmarks_picture(analysis: Analysis) -> Picture:
     caption = (
         f"Measured covariates as a yardstick for {subject(analysis)}, {by_methods(analysis)}. The line "
         "marked “needed” is the robustness curve. Each other line is the strength that a covariate would have "
-        f"had, were it hidden; the ochre one comes closest. {quantile_words(analysis)}"
+        f"had, were it hidden; the ochre one is the strongest, judged against what is needed. "
+        f"{quantile_words(analysis)}"
     )
     alt = f"Line chart of each covariate’s strength and the strength needed. {analysis.benchmarks.sentence}"
     return Picture(figure, "benchmarks", caption, alt)

@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ['draw_profile', 'profile_key']
 
-# %% ../../nbs/figures/13_profiles.ipynb #638aed4e
+# %% ../../nbs/figures/13_profiles.ipynb #d183c11e
 from collections.abc import Mapping
 
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.text import Annotation
 
 from ..core.records import number, percent
 from .effects import ENDS
@@ -26,7 +27,7 @@ from rmsens.figures.style import (
     without_tex,
 )
 
-# %% ../../nbs/figures/13_profiles.ipynb #d04608a3
+# %% ../../nbs/figures/13_profiles.ipynb #411971fc
 def _draw_method(ax: Axes, x: pd.Series, rows: pd.DataFrame, colour: str, width: float) -> None:
     shown = rows.filter(ENDS).clip(*ax.get_ylim())
     for name in shown:
@@ -37,15 +38,30 @@ def _draw_method(ax: Axes, x: pd.Series, rows: pd.DataFrame, colour: str, width:
         ax.plot(x[beyond], shown[name][beyond], arrow, color=colour, markersize=4, **ON_EDGE)
 
 
-def _ring(ax: Axes, place: tuple[float, float], words: str, colour: str, above: bool) -> None:
+def _ring(ax: Axes, place: tuple[float, float], words: str, colour: str, falls: bool) -> None:
+    """Mark where a limit crosses the null, with `words` in a corner that the limit leaves empty."""
+
+    def across(point: tuple[float, float]) -> float:
+        return float((ax.transData - ax.transAxes).transform(point)[0])
+
+    side = 1 if across(place) < 0.14 else -1
+    crowded = any(
+        abs(across(text.xy) - across(place)) < 0.16
+        for text in ax.texts
+        if isinstance(text, Annotation)
+    )
     ax.plot(*place, "o", color=colour, markerfacecolor="white", markeredgewidth=1.6, **ON_EDGE)
     backing = {"boxstyle": "round,pad=0.1", "facecolor": "white", "linewidth": 0, "alpha": 0.8}
-    offset = {"xytext": (0, 7 if above else -15), "textcoords": "offset points", "ha": "center"}
+    offset = {
+        "xytext": (3 * side, (9 + 12 * crowded) * (side if falls else -side)),
+        "textcoords": "offset points",
+    }
+    offset |= {"ha": "left" if side > 0 else "right", "va": "center"}
     ax.annotate(
         words, place, color=colour, fontweight="bold", bbox=backing, in_layout=False, **offset
     )
 
-# %% ../../nbs/figures/13_profiles.ipynb #772bb29b
+# %% ../../nbs/figures/13_profiles.ipynb #3d8f694a
 _TITLES = {"lam": "Every unit somewhat confounded", "delta": "Some units confounded without limit"}
 
 
@@ -60,15 +76,15 @@ def draw_profile(
     """Each `method`'s bounds and limits on the `axis` "lam" or "delta", and where it is `lost`."""
     ax, rows = new_axes(ax), table[table.axis == along]
     effect_axis(ax, scale, scale.reach(table.filter(ENDS), 0.1))
+    ax.set(
+        xscale="log" if along == "lam" else "linear", xlim=(rows[along].min(), rows[along].max())
+    )
     for i, (method, part) in enumerate(rows.groupby("method")):
         colour, point = METHODS[method].colour, lost.get(method, float("nan"))
         _draw_method(ax, part[along], part, colour, 1.3 if i else 2.2)
         if point <= rows[along].max():
             words = number(point) if along == "lam" else percent(point)
-            _ring(ax, (point, scale.null), words, colour, above=(i > 0) == ("lower" in table))
-    ax.set(
-        xscale="log" if along == "lam" else "linear", xlim=(rows[along].min(), rows[along].max())
-    )
+            _ring(ax, (point, scale.null), words, colour, falls="lower" in table)
     ax.set_xlabel(FACTOR if along == "lam" else SHARE)
     (log_ticks if along == "lam" else share_ticks)(ax.xaxis)
     set_title(ax, _TITLES[along])

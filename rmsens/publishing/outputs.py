@@ -64,7 +64,15 @@ def _stacked(heading: str, right: bool) -> str:
     column = f"@{{}}{'r' if right else 'l'}@{{}}"
     return rf"\begin{{tabular}}[b]{{{column}}}{joined}\end{{tabular}}" if lines[1:] else joined
 
-# %% ../../nbs/publishing/00_outputs.ipynb #fe10a451
+# %% ../../nbs/publishing/00_outputs.ipynb #e22d1e24
+def _heading_html(heading: str) -> str:
+    """A heading that breaks after its colon, if it must break."""
+    group, colon, rest = map(html.escape, heading.partition(": "))
+    return (
+        f'{group}{colon}<span style="display:inline-block">{rest}</span>' if rest else group + colon
+    )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
     """A table that shows every row, and every label as plain text."""
@@ -100,7 +108,9 @@ class Table:
         styles = [f"text-align:{'right' if numeric else 'left'}" for numeric in self.numeric()]
 
         def line(row: list[str], tag: str) -> str:
-            cells = zip(styles, map(html.escape, row), strict=True)
+            cells = zip(
+                styles, map(_heading_html if tag == "th" else html.escape, row), strict=True
+            )
             return f"""<tr>{"".join(f'<{tag} style="{s}">{t}</{tag}>' for s, t in cells)}</tr>"""
 
         head, *body = self.rows()

@@ -77,7 +77,7 @@ def notebook_html(notebook: Any) -> tuple[str, str]:
                 body, code = body + shown + _folded(code), []
     return title, headline + body + _folded(code)
 
-# %% ../../nbs/publishing/02_pages.ipynb #31a80abb
+# %% ../../nbs/publishing/02_pages.ipynb #c31d18f2
 _STYLE = """
 body { max-width: 54rem; margin: 0 auto; padding: 1rem 1rem 4rem; color: #1c2127;
   background: #fff; font: 1rem/1.5 system-ui, sans-serif; overflow-wrap: break-word; }
@@ -86,6 +86,7 @@ h2 { margin-top: 2.5rem; padding-bottom: .2rem; border-bottom: 1px solid #d8dde3
 a { color: #0072b2; }
 blockquote, .quote { margin: 1rem 0; padding-left: 1rem; border-left: 3px solid #d8dde3; }
 .headline > p { margin: .5rem 0; }
+.headline th:last-child { white-space: nowrap; }
 .headline:not(:has(figure)) { padding: .4rem 1rem; border-left: 4px solid #4a535e; background: #f6f7f8; }
 .warning { padding: .4rem 1rem; border-left: 4px solid #b3261e; background: #fdf1f0; }
 .aside { color: #4a535e; font-size: .8rem; }
@@ -115,7 +116,6 @@ td[style$="right"] { white-space: nowrap; }
   .headline .beside { grid-column: 2; grid-row: 1 / span 99; }
   .headline figcaption { font-size: .78rem; line-height: 1.3; }
   .headline table { font-size: .78rem; }
-  .headline th:last-child { white-space: nowrap; }
   .headline :is(th, td) { padding: .15rem .4rem; }
   .headline figure { margin: .4rem 0 .8rem; }
 }
@@ -131,6 +131,8 @@ td[style$="right"] { white-space: nowrap; }
   img { zoom: .75; }
   h2 { margin-top: 1.6rem; }
   figure, tr, .warning { break-inside: avoid; }
+  figure:has(tbody tr:nth-child(13)) { break-inside: auto; }
+  figcaption { break-inside: avoid; }
   h2, h3, h2 + p:has(+ figure), figcaption:first-child { break-after: avoid; }
   a { color: inherit; text-decoration: none; }
 }
