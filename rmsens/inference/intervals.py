@@ -75,7 +75,7 @@ def interval_limits(
     limits, remarks = find_limits(plan, [(interval_allowance(m, t, plan), t) for m, t in cells])
     return limits, [None] * len(cells), remarks
 
-# %% ../../nbs/inference/08_intervals.ipynb #f2ccb1aa
+# %% ../../nbs/inference/08_intervals.ipynb #d0557696
 def span(lower: float, upper: float) -> str:
     """An interval in words, which may be open at one end."""
     if (lower == -float("inf")) == (upper == float("inf")):
@@ -148,10 +148,9 @@ class Interval(Record):
         if self.allowance is None:
             spent = f"Tail: {self.tails.share:.3g} on each limited side."
             if self.correction:
-                ratio = self.plan.study.sample.is_ratio
-                move = (
-                    f"a factor of {math.exp(2 * self.bias):.4g}" if ratio else number(2 * self.bias)
-                )
+                move = number(2 * self.bias)
+                if self.plan.study.sample.is_ratio:
+                    move = f"{number(100 * math.expm1(2 * self.bias))}%"
                 spent += f" The bias correction moved each limit outward by {move}."
             return (spent, *self.remarks, *self.plan.notes)
         _, total, treated, _ = self.allowance
