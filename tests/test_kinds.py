@@ -74,7 +74,7 @@ def saved(tmp_path):
 @pytest.mark.parametrize("suffix", ["csv", "xlsx", "dta", "parquet"])
 @pytest.mark.parametrize(
     "codes",
-    [("0117", "117", "42"), ("401.1", "401.10", "250"), (f"{10**17}", f"{10**17 + 1}", "3")],
+    [("0117", "117", "42"), ("401.1", "401.10", "250"), (f"{10**17}", f"{10**17 + 1}", "3"), ("100", "1E2", "7"), ("1", "+1", "2")],
     ids=lambda codes: codes[1],
 )
 def test_codes_that_are_the_same_number_stay_apart(saved, codes, suffix):
@@ -134,7 +134,7 @@ def test_digits_kept_as_text_are_warned_of(saved):
         assert same_as(fit(table, categorical=["x"]), grouped(frame.x))
 
 
-@pytest.mark.parametrize("labels", [("NA", "EMEA", "APAC"), ("ZA", "NA", "BW"), ("NA", "EU")])
+@pytest.mark.parametrize("labels", [("NA", "EMEA", "APAC"), ("ZA", "NA", "BW"), ("NA", "EU"), ("na", "sa", "af")])
 def test_na_among_places(saved, labels):
     frame = BASE.assign(x=cycle(*labels))
     assert fit(saved(frame), ()).n == N
@@ -142,7 +142,7 @@ def test_na_among_places(saved, labels):
         fit(saved(frame), missing="drop")
     for table in [frame, saved(frame, keep_default_na=False)]:
         assert same_as(fit(table), grouped(frame.x))
-    assert fit(saved(frame, na_values="NA"), missing="drop").n == (frame.x != "NA").sum()
+    assert fit(saved(frame, na_values="NA"), missing="drop").n == (frame.x.str.upper() != "NA").sum()
 
 
 @pytest.mark.parametrize("labels", [("NA", "M", "F"), ("NA", "NY", "TX"), ("NA", "low", "high")])
@@ -261,6 +261,7 @@ def summary(*statistics, labels=None, frame=PEOPLE):
         ("-,[mmol/L],0/1,yrs\n", ""),
         ("Who,How heavy are you?,Did you attend?,Schooling\n", ""),
         ("a,b,c,d\n" + ",".join(['"{""ImportId"":""Q""}"'] * 4) + "\n", ""),
+        ("a,b,c,d\n" + ",".join(["{'ImportId': 'Q'}"] * 4) + "\n", ""),
         (",Open-Ended Response,Response,Response\n", ""),
         ("", summary("mean", "std", "median", "min", "max")),
         ("", "\n" + summary("count", "mean", "std", labels=["N", "M", "SD"]) + "Source: us\n"),
@@ -287,6 +288,14 @@ def test_captions_and_summaries_are_set_aside_with_a_note(saved, under, foot, fi
 def test_people_named_like_statistics_are_kept(saved, last):
     rows = PEOPLE.to_csv(index=False) + last + "\n"
     assert len(saved(rows)) == rows.count("\n") - 1
+
+
+@pytest.mark.parametrize("statistics", [["median"], ["min", "max"], ["mean", "std"]])
+def test_summaries_labelled_on_the_right(saved, statistics):
+    rows = BASE.assign(remark="").to_csv(index=False)
+    foot = BASE.agg(statistics).round(3).assign(remark=statistics).to_csv(index=False, header=False)
+    assert_array_equal(saved(rows + foot)[list(BASE)], BASE)
+    assert len(saved(rows + f"1.5,0,9,{statistics[-1]}\n")) == N + 1
 
 
 def test_headers_and_first_rows_that_only_resemble_captions(saved):
@@ -364,7 +373,8 @@ def test_durations_in_a_workbook_and_in_text(tmp_path, saved, shown_as):
         book.active.cell(book.active.max_row, 1).number_format = shown_as
     book.save(tmp_path / "a.xlsx")
     text = "stay,z\n" + "".join(f"{hour}:00:00,1\n" for hour in hours)
-    for table in [read_table(tmp_path / "a.xlsx"), saved(text)]:
+    with_days = pd.DataFrame({"stay": pd.to_timedelta(hours, unit="h"), "z": 1})
+    for table in [read_table(tmp_path / "a.xlsx"), saved(text), saved(with_days)]:
         assert table.stay.tolist() == [3600 * hour for hour in hours]
         assert '"stay" holds times or durations' in table.attrs["notes"][0]
 

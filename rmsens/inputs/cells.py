@@ -189,7 +189,7 @@ def _has_one_spelling(text: pa.Array) -> bool:
     spaces = data == ord(" ")
     return not (spaces[1:] & spaces[:-1]).any()
 
-# %% ../../nbs/inputs/11_cells.ipynb #040cd6a8
+# %% ../../nbs/inputs/11_cells.ipynb #8e7c534f
 def merge_spellings(
     column: pd.Series, missing: Sequence[str] = MISSING
 ) -> tuple[pd.Series, dict[str, str]]:
@@ -222,18 +222,18 @@ def merge_spellings(
 def has_na_code(column: pd.Series) -> bool:
     """Whether `column` has the text `NA` among labels like it."""
     text = as_text(column)
-    return bool(pc.any(pc.equal(text, "NA")).as_py()) and na_could_be_a_code(
-        few_spellings(text, 1000)
-    )
+    for code, spelt in [("NA", str), ("na", str.swapcase)]:
+        if pc.any(pc.equal(text, code)).as_py():
+            return na_could_be_a_code([spelt(label) for label in few_spellings(text, 1000)])
+    return False
 
 
 def as_labels(column: pd.Series) -> pd.Series:
     """`column` as text with one spelling for each label. A categorical keeps its order."""
     if column.name in column.attrs.get("verbatim", ()):  # read with keep_default_na=False
         return merge_spellings(column, [""])[0]
-    return merge_spellings(column, sorted({*MISSING} - {"NA"}) if has_na_code(column) else MISSING)[
-        0
-    ]
+    missing = sorted({*MISSING} - {"NA", "na"}) if has_na_code(column) else MISSING
+    return merge_spellings(column, missing)[0]
 
 # %% ../../nbs/inputs/11_cells.ipynb #732a15c2
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\pL*\.?"

@@ -62,10 +62,10 @@ def _survey(grid: pd.DataFrame, filled: Mask, missing: Sequence[str]) -> _Top:
     numeric = numbers[wide].any(axis=0) & (numbers[wide].sum(axis=0) >= words[wide].sum(axis=0))
     return _Top(top, filled, numbers, words, wide, numeric)
 
-# %% ../../nbs/inputs/15_grids.ipynb #830bba1c
+# %% ../../nbs/inputs/15_grids.ipynb #48b0fb59
 def _qualtrics_header(top: _Top) -> int | None:
     for row, cells in enumerate(top.cells.iloc[2:10].to_numpy()):
-        if any(str(cell).startswith('{"ImportId"') for cell in cells):
+        if any(str(cell).startswith(('{"ImportId"', "{'ImportId'")) for cell in cells):
             return row
     return None
 

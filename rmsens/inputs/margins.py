@@ -73,7 +73,7 @@ def _claim(label: str) -> _Statistic | None:
     bare = re.sub(r" ?\(.*\)| values?$", "", label).rstrip(".: ")
     return next((f for words, f in _STATISTICS.items() if re.fullmatch(words, bare, re.I)), None)
 
-# %% ../../nbs/inputs/14_margins.ipynb #0b1112e7
+# %% ../../nbs/inputs/14_margins.ipynb #88e2d88d
 def _agrees(row: pd.Series, data: pd.DataFrame, statistic: _Statistic) -> bool:
     """Whether the numbers in `row` are the `statistic` of their columns of `data`."""
     shown, verdicts = read_cells(row).values, []
@@ -100,15 +100,19 @@ def _is_summary(row: pd.Series, data: pd.DataFrame, in_company: bool) -> bool:
         plain = statistic is not _unchecked and len(label) > 1
     else:
         plain = bool(_NOBODYS_NAME.match(label)) and sample.is_unique
-    has_numbers = not np.isnan(read_cells(row).values).all()
-    return (plain and has_numbers) or in_company or _agrees(row, data, statistic)
+    numbers = ~np.isnan(read_cells(row).values)
+    leads_numbers = numbers.any() and not numbers[:place].any()  # else it may be a unit's remark
+    return (plain and leads_numbers) or in_company or _agrees(row, data, statistic)
 
-# %% ../../nbs/inputs/14_margins.ipynb #dce92084
+# %% ../../nbs/inputs/14_margins.ipynb #a742a555
 def _label(row: pd.Series) -> tuple[int, str]:
     """The place and the text of the cell that could be the label of `row`."""
     texts = [tidy(text) for text in as_text(row).tolist()]
-    first = next((j for j, text in enumerate(texts) if text), 0)
-    return first, texts[first]
+    filled = [j for j, text in enumerate(texts) if text] or [0]
+    words = [j for j in filled if not re.fullmatch(r"[-+−]?[\d.,]+([eE][-+]?\d+)?%?", texts[j])]
+    follows_numbers = len(words) == 1 and len(texts[words[0]]) > 1 and _claim(texts[words[0]])
+    place = words[0] if follows_numbers else filled[0]
+    return place, texts[place]
 
 
 def _is_note(row: pd.Series, filled: Mask) -> bool:

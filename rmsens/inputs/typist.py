@@ -76,8 +76,8 @@ def _starts_with_words(column: pd.Series, markers: Markers) -> bool:
     is_word = unread & ~is_missing(text, markers.texts(column.name))
     return isinstance(column.dtype, pd.StringDtype) and bool(is_word.any())
 
-# %% ../../nbs/inputs/19_typist.ipynb #dff0ebca
-_DURATION = r"^(?P<hours>\d+):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:\.\d+)?)$"
+# %% ../../nbs/inputs/19_typist.ipynb #be75d5b9
+_DURATION = r"^(?:(?P<days>\d+) days?,? )?(?P<hours>\d+):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:\.\d+)?)$"
 
 
 def _as_seconds(labels: pd.Series) -> pd.Series | None:
@@ -85,7 +85,9 @@ def _as_seconds(labels: pd.Series) -> pd.Series | None:
         if labels.dtype.kind != "O" or not matches(as_text(part.dropna()), _DURATION).all():
             return None
     parts = labels.astype("string").str.extract(_DURATION).astype(float)
-    return (parts @ [3600, 60, 1]).rename(labels.name) if parts.hours.max() >= 24 else None
+    if parts.days.isna().all() and not parts.hours.max() >= 24:
+        return None
+    return (parts.fillna({"days": 0}) @ [86400, 3600, 60, 1]).rename(labels.name)
 
 # %% ../../nbs/inputs/19_typist.ipynb #04359bd8
 def _respelt(column: pd.Series, markers: Markers) -> pd.Series | None:
@@ -106,14 +108,15 @@ def _respelt(column: pd.Series, markers: Markers) -> pd.Series | None:
     respelt = text.to_pandas().set_axis(column.index).rename(column.name)
     return None if read_cells(respelt, None, missing).words.any() else respelt
 
-# %% ../../nbs/inputs/19_typist.ipynb #47887493
+# %% ../../nbs/inputs/19_typist.ipynb #28d4cbec
 def _confusable(text: pa.Array, found: Reading, padded: bool) -> tuple[list[str], bool]:
     """Two cells that would become one number, and whether the column is surely codes."""
     has_point = found.shown == "." or ord(".") in bytes_of(text)
     long = not has_point and np.fmax.reduce(found.values) >= 2**53
     if long or (padded and np.ptp(pc.binary_length(text))):
         return lookalikes(pc.unique(text).tolist()), True
-    spellings = few_spellings(text, MAX_LEVELS) if has_point else []
+    has_other_form = has_point or any(ord(sign) in bytes_of(text) for sign in "+eE")
+    spellings = few_spellings(text, MAX_LEVELS) if has_other_form else []
     return lookalikes(spellings), len(spellings) <= min(30, len(text) / 2)
 
 # %% ../../nbs/inputs/19_typist.ipynb #d539f3d8
