@@ -74,7 +74,13 @@ def saved(tmp_path):
 @pytest.mark.parametrize("suffix", ["csv", "xlsx", "dta", "parquet"])
 @pytest.mark.parametrize(
     "codes",
-    [("0117", "117", "42"), ("401.1", "401.10", "250"), (f"{10**17}", f"{10**17 + 1}", "3"), ("100", "1E2", "7"), ("1", "+1", "2")],
+    [
+        ("0117", "117", "42"),
+        ("401.1", "401.10", "250"),
+        (f"{10**17}", f"{10**17 + 1}", "3"),
+        ("100", "1E2", "7"),
+        ("1", "+1", "2"),
+    ],
     ids=lambda codes: codes[1],
 )
 def test_codes_that_are_the_same_number_stay_apart(saved, codes, suffix):
@@ -96,6 +102,10 @@ def test_many_lookalikes_are_numbers_until_they_are_called_a_category(saved):
 
 def test_whole_numbers_with_and_without_a_point_are_one_value(saved):
     assert saved(BASE.assign(x=cycle("1", "1.0", "2"))).x.tolist() == list(cycle(1, 1, 2))
+
+
+def test_a_rounded_minus_zero_is_zero(saved):
+    assert_array_equal(saved(BASE.assign(x=cycle("-0.0", "0.0", "0.1"))).x, cycle(0, 0, 0.1))
 
 
 @pytest.mark.parametrize("ticks", [("1", "2", "3", "1,2"), ("1", "2,4", "2"), ("1", "1,2,3", "3")])
@@ -134,7 +144,9 @@ def test_digits_kept_as_text_are_warned_of(saved):
         assert same_as(fit(table, categorical=["x"]), grouped(frame.x))
 
 
-@pytest.mark.parametrize("labels", [("NA", "EMEA", "APAC"), ("ZA", "NA", "BW"), ("NA", "EU"), ("na", "sa", "af")])
+@pytest.mark.parametrize(
+    "labels", [("NA", "EMEA", "APAC"), ("ZA", "NA", "BW"), ("NA", "EU"), ("na", "sa", "af")]
+)
 def test_na_among_places(saved, labels):
     frame = BASE.assign(x=cycle(*labels))
     assert fit(saved(frame), ()).n == N
@@ -142,7 +154,9 @@ def test_na_among_places(saved, labels):
         fit(saved(frame), missing="drop")
     for table in [frame, saved(frame, keep_default_na=False)]:
         assert same_as(fit(table), grouped(frame.x))
-    assert fit(saved(frame, na_values="NA"), missing="drop").n == (frame.x.str.upper() != "NA").sum()
+    assert (
+        fit(saved(frame, na_values="NA"), missing="drop").n == (frame.x.str.upper() != "NA").sum()
+    )
 
 
 @pytest.mark.parametrize("labels", [("NA", "M", "F"), ("NA", "NY", "TX"), ("NA", "low", "high")])

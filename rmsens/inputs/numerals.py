@@ -141,12 +141,10 @@ def read_plain(text: pa.Array, mark: str | None) -> Numerals | None:
         return Numerals(values, clear, ".")
     return None if mark == "," else Numerals(values, clear if mark else grouped, None)
 
-# %% ../../nbs/inputs/10_numerals.ipynb #27f6e5bd
+# %% ../../nbs/inputs/10_numerals.ipynb #b70ce7ae
 def lookalikes(spellings: list[str]) -> list[str]:
     """Two of these different `spellings` that would become the same number, if there are any."""
-    digits = [
-        text for text in spellings if re.fullmatch(r"[-+]?[0-9]+(\.[0-9]*|[eE][0-9]+)?", text)
-    ]
+    digits = [text for text in spellings if re.fullmatch(r"\+?[0-9]+(\.[0-9]*|[eE][0-9]+)?", text)]
     if not any(re.search(r"\.\d*[1-9]", text) for text in digits):
         digits = list(dict.fromkeys(text.partition(".")[0] for text in digits))
     groups = defaultdict(list)
