@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from designs import arrays, make_frame
+from designs import arrays, make_frame, make_study
 from numpy.testing import assert_allclose
 
 import rmsens
 from rmsens.book.confounding import make_town
+from rmsens.book.extending import dorn_guo_bounds, rao_wu_factors
 from rmsens.book.model import arm_budgets, corner_bounds
 from rmsens.book.overlap import Fitted, fit_overlap
+from rmsens.book.percentile import bootstrap_counts
 from rmsens.book.pooling import pooled_bounds
 from rmsens.book.program import exact_maximum, relaxed_bounds
-from rmsens.book.tightening import banded_bounds, dorn_guo_bounds, rao_wu_factors
+from rmsens.book.tightening import banded_bounds, bias_corrected_limits, width_bias
 
 ROOT = Path(__file__).parents[1]
 CHAPTERS = sorted(ROOT.glob("nbs/book/*.ipynb"))
@@ -114,6 +116,25 @@ def test_the_library_agrees_on_a_survey():
     found = rmsens.bounds(rmsens.Study(frame, "y", "z", ["x"], weights="w"), 1.5, (0.1, 0.03))
     expected = banded_bounds(fit_overlap(y, z, x, weights), 1.5, (0.1, 0.03))
     assert_allclose([found.lower, found.upper], expected, atol=1e-6)
+
+
+def test_the_library_agrees_on_corrected_limits():
+    """With this many columns the bias is positive, so a wrong correction would show."""
+    frame, counts = make_frame("plain", 0, n=80), bootstrap_counts(80, 40)
+    frame[list("abcde")] = np.random.default_rng(0).normal(size=(80, 5))
+    fit, study = fit_overlap(*arrays(frame)), make_study(frame)
+    draws = [fit_overlap(*arrays(frame), k) for k in counts]
+    pairs = [banded_bounds(draw, 2, 0.05) for draw in draws]
+    claimed = [banded_bounds(draw, 2, 0.05, charge=fit.k) for draw in draws]
+    bias = width_bias(banded_bounds(fit, 2, 0.05), pairs)
+    assert bias > 0.01
+
+    same = {"method": "tight", "resamples": rmsens.resample(study, counts=counts)}
+    for found, ends in [
+        (rmsens.confidence_interval(study, 2, 0.05, **same), pairs),
+        (rmsens.confounding_test(study, 2, 0.95, **same), claimed),
+    ]:
+        assert_allclose([found.lower, found.upper], bias_corrected_limits(ends, bias), atol=1e-6)
 
 
 def test_survey_draws_have_the_textbook_variance():

@@ -108,7 +108,9 @@ def check_workshop_is_folded(page, site):
     page.goto((site / "index.html").as_uri())
     page.locator("label.nav-overlay-icon").click()
     sidebar = page.locator(".sidebar-tree")
-    expect(sidebar.locator("a[href*='nbs/book/']:visible")).to_have_count(9)
+    expect(sidebar.locator("a[href*='nbs/book/']:visible")).to_have_count(
+        len(list(ROOT.glob("nbs/book/*.ipynb")))
+    )
     expect(sidebar.locator("a[href*='nbs/solvers/']:visible")).to_have_count(0)
     sidebar.locator("li.has-children > label").click()
     expect(sidebar.locator("a[href*='nbs/solvers/']").first).to_be_visible()

@@ -59,9 +59,9 @@ def weighted_gap(y: Array, z: Array, w: Array) -> float:
     """The weighted mean of `y` among the treated, less that among the controls."""
     return float(np.average(y[z], weights=w[z]) - np.average(y[~z], weights=w[~z]))
 
-# %% ../../nbs/book/01_confounding.ipynb #bf8192f4
+# %% ../../nbs/book/01_confounding.ipynb #2354f99b
 def sketch_ladder(ax: Any, rungs: dict[str, Any]) -> None:
-    """Draw named answers, each a number or a pair. Limits are thin lines and bounds are thick."""
+    """Draw named answers, each a number or a pair. Those named "bounds" are thick lines."""
     for row, (name, answer) in enumerate(rungs.items()):
         ends = np.broadcast_to(answer, 2)
         style = {"lw": 6, "solid_capstyle": "butt"} if "bounds" in name else {"marker": "|"}
