@@ -6,11 +6,18 @@ from importlib import resources
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import Client, LocalCluster
+from faults import FAULTS, failures
+from typer.testing import CliRunner
 
 import rmsens
+from rmsens.present.cli import app
 from rmsens.publishing.runner import report_parameters
-from rmsens.reproduction.runs import REPORTS
+from rmsens.reproduction.rates import count_hits, level_check
+from rmsens.reproduction.runs import REPORTS, Reproduction, load_deliberate_errors
+from rmsens.reproduction.scenarios import SCENARIOS, find_targets
 from rmsens.reproduction.scorecard import load_scorecard
+from rmsens.reproduction.trials import Run, load_replications, replicate, without_correction
 
 
 def verdicts(card, words=""):
@@ -113,15 +120,55 @@ def test_other_sizes_are_not_passed_and_a_wrong_table_fails(tmp_path):
     assert not result.passed
 
 
-def test_coverage(tmp_path):
-    result = rmsens.reproduce(
-        ["coverage"], {"n_sets": 40, "n_resamples": 200, "n_jobs": 2}, tmp_path
-    )
-    assert verdicts(result.scorecards["coverage"]) == ["pass"] * 4
-    assert_complete(result, "coverage", figures=2)
-    rows = pd.read_csv(tmp_path / "coverage/tables/replications.csv")
-    assert rows.groupby(["design", "interval"]).size().tolist() == [40] * 6
-    assert rows[rows.design == "unconfounded"].lower.is_unique
+SOME_DESIGNS = ["confounder", "band", "15 strata of two clusters"]
+
+
+def test_coverage_on_a_cluster_gives_the_rows_of_one_core(tmp_path):
+    small = f"-p n 100 -p n_sets 8 -p n_resamples 80 --out {tmp_path.as_posix()}"
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        words = ["reproduce", "coverage", *small.split(), "-p", "designs", json.dumps(SOME_DESIGNS)]
+        done = CliRunner().invoke(app, [*words, "--scheduler", cluster.scheduler.address])
+        (executed,) = client.run(lambda dask_worker: dask_worker.state.executed_count).values()
+    assert done.exit_code == 0, done.output
+    assert executed >= len(SOME_DESIGNS)
+
+    card = load_scorecard(tmp_path / "coverage")
+    assert verdicts(card) == ["pass"] * 4 and "Claims of the paper" not in card.sentence
+    assert all(check.weakness for check in card.checks[1:])  # so few data sets prove little
+    assert_complete(Reproduction(tmp_path / "index.html", {"coverage": card}, {}), "coverage", 2)
+    rows = load_replications(tmp_path / "coverage/tables/replications.csv")
+    assert rows.groupby(["design", "analysis"]).size().tolist() == [8] * 6
+    here = [row for name in SOME_DESIGNS for row in replicate(Run(name, 100, 80, 0), 7)]
+    there = rows[rows.data_set == 7].reset_index(drop=True)
+    pd.testing.assert_frame_equal(there, pd.DataFrame(here), check_exact=True)
+
+
+def test_the_correction_passes_where_its_absence_fails():
+    # With 200 units the bias is so large that 40 data sets show it.
+    name = "25 columns"
+    rows = pd.DataFrame(row for k in range(40) for row in replicate(Run(name, 200, 80, 0), k))
+    rows = pd.concat([rows, without_correction(rows)], ignore_index=True).assign(warning="")
+    counts = count_hits(rows, {name: find_targets(name, 0)}).loc[name]
+    found = {analysis: level_check("", row).verdict for analysis, row in counts.iterrows()}
+    assert found == {"paper": "fail", "tight": "pass", "no correction": "fail"}
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_every_design_gives_limits_for_each_of_its_analyses(name):
+    rows = pd.DataFrame(replicate(Run(name, 250, 80, 0), 0))
+    assert tuple(rows.analysis) == SCENARIOS[name].analyses
+    assert (rows.lower < rows.upper).all()
+
+
+@pytest.mark.parametrize("error", FAULTS)
+def test_each_deliberate_error_is_caught_as_the_shipped_table_says(fish_data, error):
+    caught = [check.claim for check in failures("fish", FAULTS[error], until_caught=True)]
+    table = load_deliberate_errors().query("report == 'fish'")
+    assert caught and caught == table.check[table.error == error].tolist()[: len(caught)]
 
 
 @pytest.mark.parametrize(
@@ -133,6 +180,7 @@ def test_coverage(tmp_path):
         (["coverage"], {"log_lams": [0]}, 'no parameter "log_lams"'),
         (["simulation"], {"published": "missing.csv"}, "cannot read published numbers"),
         (["coverage"], {"n_sets": 0}, "n_sets must be from 1"),
+        (["coverage"], {"replications": "missing.csv"}, "cannot read replications"),
     ],
 )
 def test_bad_input_is_refused_and_leaves_nothing(names, parameters, message, tmp_path):
