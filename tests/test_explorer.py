@@ -160,7 +160,7 @@ def test_sliders_in_jupyterlab(lab, browser, nhefs, tmp_path):
         expect(panel).to_contain_text(interval.sentence, timeout=PATIENCE)
         expect(panel).to_contain_text(rmsens.bounds(nhefs, lam, delta).sentence)
         expect(panel.locator("img")).to_be_visible()
-        expect(panel.locator("img")).to_have_js_property("naturalWidth", 720)
+        expect(panel.locator("img")).to_have_js_property("naturalWidth", 774)
         return panel.locator("img").screenshot()
 
     def drag(slider, stops, value):

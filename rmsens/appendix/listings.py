@@ -6,7 +6,7 @@
 __all__ = ['stacked', 'tipping_listing', 'grid_listing', 'curve_listing', 'benchmarks_listing', 'moved_listing',
            'diagnostics_listing', 'settings_listing']
 
-# %% ../../nbs/appendix/02_listings.ipynb #476479d1
+# %% ../../nbs/appendix/02_listings.ipynb #ab2efc91
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -20,12 +20,14 @@ from rmsens.appendix.phrases import (
     by_methods,
     each_method,
     effect_writer,
+    is_weighted,
     level_words,
     model_words,
     models_words,
     quantile_words,
     subject,
     symbols,
+    weights_words,
     written,
 )
 from ..core.records import number, percent
@@ -165,7 +167,7 @@ def benchmarks_listing(analysis: Analysis) -> Listing:
     )
     return Listing(shown, "benchmarks", caption, first)
 
-# %% ../../nbs/appendix/02_listings.ipynb #13539ec0
+# %% ../../nbs/appendix/02_listings.ipynb #66c46558
 def moved_listing(analysis: Analysis, found: Bounds, side: str) -> Listing | None:
     """The ten rows whose weights move most to give a bound. None if no weight moves."""
     study, worst = analysis.study, found.worst_case(side)
@@ -189,16 +191,17 @@ def moved_listing(analysis: Analysis, found: Bounds, side: str) -> Listing | Non
     )
     caption = (
         f"The {len(top)} units whose weights move most to give the {side} bound on {subject(analysis)} at "
-        f"{model_words(found)}, {by_methods(analysis)}. {symbols(analysis)}"
+        f"{model_words(found)}, {by_methods(analysis)}.{weights_words(study)} {symbols(analysis)}"
     )
     return Listing(
         shown, "moved", caption, top.rename_axis([name or "row" for name in top.index.names])
     )
 
-# %% ../../nbs/appendix/02_listings.ipynb #9056f63b
+# %% ../../nbs/appendix/02_listings.ipynb #90d68a9f
 def _mean(value: float) -> str:
     size = abs(value) or 1
-    return written(value, 0 if size >= 100 else 1 if size >= 10 else 2 if size >= 0.005 else 7)
+    small = max(2, 1 - math.floor(math.log10(size)))  # two significant digits
+    return written(value, 0 if size >= 100 else 1 if size >= 10 else small)
 
 
 _Column = tuple[str, Callable[[Any], str]]
@@ -218,7 +221,7 @@ _COLUMNS: dict[str, _Column] = {
     "clusters": ("Clusters", "{:,}".format),
 }
 
-# %% ../../nbs/appendix/02_listings.ipynb #d6d25479
+# %% ../../nbs/appendix/02_listings.ipynb #6763f078
 def diagnostics_listing(seen: Diagnostics, kind: str) -> Listing:
     """The "balance", "overlap" or "sizes" of a study, with nothing hidden."""
     study, stored = seen.study, getattr(seen, kind)
@@ -229,7 +232,8 @@ def diagnostics_listing(seen: Diagnostics, kind: str) -> Listing:
     )
     caption = {
         "balance": f"Balance between {arms}. Means are before weighting by the chance of treatment. "
-        "Differences are in standard deviations.",
+        + "They use the sampling weights. " * is_weighted(study)
+        + "Differences are in standard deviations.",
         "overlap": f"The fitted chance of treatment among {arms}.",
         "sizes": f"Actual and effective sample sizes of {arms}. The effective size is the number of "
         "equally weighted units that would be as precise."

@@ -6,7 +6,7 @@
 __all__ = ['profile_picture', 'grid_picture', 'contour_picture', 'curve_picture', 'benchmarks_picture', 'worst_case_picture',
            'diagnostics_picture']
 
-# %% ../../nbs/appendix/01_pictures.ipynb #0cbe5ae7
+# %% ../../nbs/appendix/01_pictures.ipynb #492bba49
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,6 +23,7 @@ from rmsens.appendix.phrases import (
     quantile_words,
     subject,
     symbols,
+    weights_words,
 )
 from ..core.records import number
 from ..figures.effects import ENDS, draw_grid
@@ -34,12 +35,13 @@ from ..inference.grid import Grid
 from ..present.analysis import Analysis
 from ..publishing.exhibits import Picture
 
-# %% ../../nbs/appendix/01_pictures.ipynb #93121425
+# %% ../../nbs/appendix/01_pictures.ipynb #bb759f8c
 def _panels(count: int, height: float = 3.4) -> tuple[Figure, Any]:
     size = (8.2 if count > 1 else 6.4, height)
     figure, axes = plt.subplots(
         1, count, figsize=size, sharey=True, squeeze=False, layout="constrained"
     )
+    figure.set_layout_engine("constrained", wspace=0.05)
     return figure, axes[0]
 
 
@@ -65,7 +67,7 @@ def _outcome(analysis: Analysis) -> str:
     """What a figure of the effect comes to, for its alternative text."""
     return analysis.conclusion.get("tipping", "")
 
-# %% ../../nbs/appendix/01_pictures.ipynb #c84f0306
+# %% ../../nbs/appendix/01_pictures.ipynb #e8b1d4cb
 def profile_picture(analysis: Analysis, table: pd.DataFrame) -> Picture:
     """The figure of `analysis.profile()`, which is `table`."""
     methods, alongs = each_method(analysis), list(dict.fromkeys(table.axis))
@@ -83,7 +85,9 @@ def profile_picture(analysis: Analysis, table: pd.DataFrame) -> Picture:
     both = ", with δ = 0 (left) and with Λ = 1 (right)" * (len(alongs) > 1)
     rings = " Only the side that faces it is shown." * bool(analysis.significant)
     rings += " Rings mark where significance is lost." * any(ax.texts for ax in axes)
-    opening = f"Sensitivity of {subject(analysis)} to hidden confounding{both}."
+    opening = (
+        f"Sensitivity of {subject(analysis)} to hidden confounding{both}, {by_methods(*methods)}."
+    )
     caption = f"{opening} {_lines(analysis, table)}{rings} {symbols(analysis)}"
     alt = f"Line chart of the bounds on the effect, which move outward as more is hidden. {_outcome(analysis)}"
     return Picture(figure, "profile", caption, alt)
@@ -124,7 +128,7 @@ def contour_picture(analysis: Analysis, grid: Grid) -> Picture:
     )
     return Picture(figure, "contour", caption, f"Contour map over Λ and δ. {_outcome(analysis)}")
 
-# %% ../../nbs/appendix/01_pictures.ipynb #51411a0f
+# %% ../../nbs/appendix/01_pictures.ipynb #d796b4fa
 def curve_picture(analysis: Analysis) -> Picture:
     """Each method's robustness curve, on one scale."""
     curves = [one.curve for one in each_method(analysis) if one.curve]
@@ -139,7 +143,7 @@ def curve_picture(analysis: Analysis) -> Picture:
     caption = (
         f"Robustness curve for {subject(analysis)}, {by_methods(*each_method(analysis))}. If "
         f"{curves[0].inquiry.premise}, then with {level_words(analysis)} confidence hidden confounding is at "
-        f"least as strong as the curve, at every quantile at once. Shaded strengths are rejected. "
+        f"least as strong as each dot, at every quantile at once. Shaded strengths are rejected. "
         f"{quantile_words(analysis)}"
     )
     alt = f"Line chart of the least factor at each quantile. {curves[0].sentence}"
@@ -161,7 +165,7 @@ def benchmarks_picture(analysis: Analysis) -> Picture:
     alt = f"Line chart of each covariate’s strength and the strength needed. {analysis.benchmarks.sentence}"
     return Picture(figure, "benchmarks", caption, alt)
 
-# %% ../../nbs/appendix/01_pictures.ipynb #b4f07b2d
+# %% ../../nbs/appendix/01_pictures.ipynb #5d8e4158
 def worst_case_picture(analysis: Analysis, found: Bounds, side: str) -> Picture:
     """The weights behind one bound."""
     figure, (ax,) = _panels(1, 3.8)
@@ -171,7 +175,8 @@ def worst_case_picture(analysis: Analysis, found: Bounds, side: str) -> Picture:
     )
     caption = (
         f"The weights that give the {side} bound on {subject(analysis)} at {model_words(found)}, "
-        f"{by_methods(analysis)}. Each mark is one unit, treated above and controls below.{spread} {symbols(analysis)}"
+        f"{by_methods(analysis)}. Each mark is one unit, treated above and controls below.{spread}"
+        f"{weights_words(analysis.study)} {symbols(analysis)}"
     )
     alt = f"Scatter plot of each unit’s weight against its outcome. {found.sentence}"
     return Picture(figure, "worst_case", caption, alt)

@@ -17,7 +17,7 @@ from ..core.arrays import Vector
 from ..core.records import percent
 from .style import NULL, VERBATIM, fitted
 
-# %% ../../nbs/figures/01_scales.ipynb #3ad99d79
+# %% ../../nbs/figures/01_scales.ipynb #4ee15b92
 class _RoundLogs(Locator):
     def __call__(self) -> Any:
         return self.tick_values(*self.axis.get_view_interval())  # type: ignore[union-attr]
@@ -39,6 +39,7 @@ def log_ticks(axis: Any) -> None:
 
 def share_ticks(axis: Any) -> None:
     """Shares as percentages."""
+    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axis.set_major_formatter(lambda share, _: percent(round(share, 10) + 0.0))
 
 

@@ -77,7 +77,7 @@ def notebook_html(notebook: Any) -> tuple[str, str]:
                 body, code = body + shown + _folded(code), []
     return title, headline + body + _folded(code)
 
-# %% ../../nbs/publishing/02_pages.ipynb #c31d18f2
+# %% ../../nbs/publishing/02_pages.ipynb #d168a16c
 _STYLE = """
 body { max-width: 54rem; margin: 0 auto; padding: 1rem 1rem 4rem; color: #1c2127;
   background: #fff; font: 1rem/1.5 system-ui, sans-serif; overflow-wrap: break-word; }
@@ -109,12 +109,12 @@ td[style$="right"] { white-space: nowrap; }
 @media (max-width: 30rem) { table { font-size: .75rem; } th, td { padding: .25rem .35rem; } }
 @media (min-width: 72rem) {
   body:has(.headline figure) { max-width: 76rem; }
-  body:has(.headline figure) main > :not(h1, .headline) { max-width: 54rem; }
+  body:has(.headline figure) main > :not(h1, .headline) { max-width: 54rem; box-sizing: border-box; }
   .headline:has(figure) { display: grid; grid-template-columns: minmax(0, 10fr) minmax(0, 11fr);
     column-gap: 2rem; font-size: .88rem; line-height: 1.4; }
   .headline > p { grid-column: 1; margin: .3rem 0; }
   .headline .beside { grid-column: 2; grid-row: 1 / span 99; }
-  .headline figcaption { font-size: .78rem; line-height: 1.3; }
+  .headline :is(figcaption, .aside) { font-size: .78rem; line-height: 1.3; }
   .headline table { font-size: .78rem; }
   .headline :is(th, td) { padding: .15rem .4rem; }
   .headline figure { margin: .4rem 0 .8rem; }
@@ -130,7 +130,7 @@ td[style$="right"] { white-space: nowrap; }
   th, td { padding: .15rem .5rem; }
   img { zoom: .75; }
   h2 { margin-top: 1.6rem; }
-  figure, tr, .warning { break-inside: avoid; }
+  figure, tr, .warning, main > .wide { break-inside: avoid; }
   figure:has(tbody tr:nth-child(13)) { break-inside: auto; }
   figcaption { break-inside: avoid; }
   h2, h3, h2 + p:has(+ figure), figcaption:first-child { break-after: avoid; }
