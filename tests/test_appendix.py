@@ -139,7 +139,7 @@ def test_the_methods_paragraph_cites_what_was_done(data, both, ratio):
     assert keys(both) == always | {"cui2025", "li2018"}
     assert keys(ratio) == always | {"cui2025", "li2018", "rao1988"}
     average = analyse(data, options={"n_resamples": 0}, estimand="ate")
-    assert keys(average) == {"tan2006", "zhao2019", "dorn2023"}
+    assert keys(average) == {"tan2006", "zhao2019", "dorn2023", "cui2025"}
     assert "unpublished" in methods_paragraph(both) and "30 clusters" in methods_paragraph(ratio)
     assert "δ" not in methods_paragraph(average)
     assert "no clusters" in assumptions(both)[0] and "no clusters" not in assumptions(ratio)[0]

@@ -167,7 +167,7 @@ def benchmarks_listing(analysis: Analysis) -> Listing:
     )
     return Listing(shown, "benchmarks", caption, first)
 
-# %% ../../nbs/appendix/02_listings.ipynb #66c46558
+# %% ../../nbs/appendix/02_listings.ipynb #cb2fb6e6
 def moved_listing(analysis: Analysis, found: Bounds, side: str) -> Listing | None:
     """The ten rows whose weights move most to give a bound. None if no weight moves."""
     study, worst = analysis.study, found.worst_case(side)
@@ -186,6 +186,8 @@ def moved_listing(analysis: Analysis, found: Bounds, side: str) -> Listing | Non
             top.freed.map(lambda share: "yes" if share >= 1 else "in part" if share else "no"),
         ),
     ]
+    if study.estimand != "overlap":  # no unit can be free
+        columns.pop()
     shown = pd.DataFrame(
         zip(*(cells for _, cells in columns), strict=True), columns=[name for name, _ in columns]
     )

@@ -59,7 +59,7 @@ def _survey(study: Study) -> list[str]:
     parts += [f"{sampling.n_clusters:,} clusters"] * ("clusters" in named)
     return [f"The analysis allowed for the sampling design, with {in_series(parts)}."]
 
-# %% ../../nbs/appendix/03_manuscript.ipynb #22b98156
+# %% ../../nbs/appendix/03_manuscript.ipynb #362c32b7
 def _sensitivity(analysis: Analysis) -> list[str]:
     opening = "We assessed sensitivity to unmeasured confounding with the"
     factor = (
@@ -80,6 +80,10 @@ def _bounds(analysis: Analysis) -> list[str]:
     said = [f"We computed bounds on the estimate by linear programming ({source})."] * (
         analysis.method == "paper"
     )
+    if said and not overlap:
+        said.append(
+            f"Figures and tables list these under Cui and Li’s method, which builds on them ({works.CUI_LI.citation})."
+        )
     if settings["solver"] == "milp" and overlap:
         said = [words.replace("linear", "mixed-integer") for words in said]
     if analysis.tight or analysis.method == "tight":

@@ -49,7 +49,7 @@ def level_words(analysis: Analysis) -> str:
     sided = "one-sided " * (analysis.settings["alternative"] != "two-sided")
     return sided + percent(analysis.settings["confidence_level"])
 
-# %% ../../nbs/appendix/00_phrases.ipynb #5cc4aba2
+# %% ../../nbs/appendix/00_phrases.ipynb #8fd4f7c0
 def is_weighted(study: Study) -> bool:
     """Whether the study has sampling weights."""
     return "weights" in dict(study.design.named)
@@ -74,7 +74,8 @@ def symbols(analysis: Analysis) -> str:
 
 def model_words(found: Bounds) -> str:
     """The sensitivity model of `found`, in symbols."""
-    return f"Λ = {number(found.model.lam[0])} and δ = {percent(found.model.delta[0])}"
+    share = f" and δ = {percent(found.model.delta[0])}" * (found.study.estimand == "overlap")
+    return f"Λ = {number(found.model.lam[0])}{share}"
 
 
 def models_words(name: str, count: int) -> str:

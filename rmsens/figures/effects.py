@@ -32,7 +32,7 @@ from rmsens.figures.style import (
     without_tex,
 )
 
-# %% ../../nbs/figures/10_effects.ipynb #a6dff09a
+# %% ../../nbs/figures/10_effects.ipynb #46cbb2ca
 ENDS = ["lower", "upper", "ci_lower", "ci_upper"]
 
 
@@ -71,7 +71,8 @@ def draw_grid(
     dashed = f"; dashed: {percent(level)} interval" * int(table.ci_lower.notna().any())
     set_title(ax, look.name, f"Solid: bounds{dashed}")
     beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "borderaxespad": 0}
-    ax.legend(title="Free\nshare, δ", frameon=False, handlelength=1, **beside)
+    if deltas.any():
+        ax.legend(title="Free\nshare, δ", frameon=False, handlelength=1, **beside)
     return ax
 
 # %% ../../nbs/figures/10_effects.ipynb #efd67ed3

@@ -74,11 +74,13 @@ class EffectScale(NamedTuple):
         low, high = (np.exp(ends) if self.is_ratio else ends).tolist()
         return low, high
 
-# %% ../../nbs/figures/01_scales.ipynb #3aa5e885
+# %% ../../nbs/figures/01_scales.ipynb #1fdb9439
 def effect_axis(ax: Axes, scale: EffectScale, reach: tuple[float, float], which: str = "y") -> None:
     """Make the "x" or "y" axis that of an effect, with a line at the null."""
     axis, line = (ax.xaxis, ax.axvline) if which == "x" else (ax.yaxis, ax.axhline)
     ax.set(**{f"{which}scale": "log" if scale.is_ratio else "linear", f"{which}lim": reach})
     (log_ticks if scale.is_ratio else number_ticks)(axis)
-    axis.set_label_text(fitted(scale.label, 70 if which == "x" else 40), **VERBATIM)
+    axis.set_label_text(
+        fitted(scale.label, 70 if which == "x" else 34, 2 if which == "x" else 3), **VERBATIM
+    )
     line(scale.null, color=NULL, linewidth=0.8)

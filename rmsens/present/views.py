@@ -82,7 +82,7 @@ def profile_table(methods: Sequence[Findings], size: int = 7) -> pd.DataFrame:
     }
     return pd.concat(parts, names=["method", "axis"]).reset_index([0, 1]).reset_index(drop=True)
 
-# %% ../../nbs/present/11_views.ipynb #d1c514ec
+# %% ../../nbs/present/11_views.ipynb #d726243b
 def contour_axes(
     curve: RobustnessCurve, size: int, least_share: float = 0
 ) -> tuple[list[float], list[float]]:
@@ -98,7 +98,7 @@ def contour_grid(findings: Findings, progress: bool | None) -> Grid | None:
     study, curve, tipping = findings.study, findings.curve, findings.tipping
     if not (curve and findings.significant and study.estimand == "overlap"):
         return None
-    size = 7 if findings.settings["scope"] == "arms" or findings.method == "tight" else 5
+    size = 7 if findings.settings["scope"] == "arms" and findings.method == "paper" else 5
     past = min(1.25 * tipping.share_limit, 1) if tipping and findings.method == "tight" else 0
     grid = _regrid(findings, *contour_axes(curve, size, past), progress=progress)
     facing = "ci_lower" if study.estimate >= findings.settings["null"] else "ci_upper"
