@@ -1,6 +1,6 @@
 """The simulation behind docs/warnings.md: coverage with the truth at the bound, beside the warnings.
 
-python benchmarks/cautions.py ROWS.csv [DATA_SETS]
+python benchmarks/cautions.py ROWS.csv
 
 ROWS.csv gets a row for each data set and method, with its limits' misses and its signals. Data sets
 that it holds already are not run again, so other thresholds can be tried on them.
@@ -33,26 +33,30 @@ class Case(NamedTuple):
     lam: float
     estimand: str = "overlap"
     methods: tuple[str, ...] = ("paper",)
+    data_sets: int = 400
+    tail: float = 0  # if given, the outcome's noise is lognormal with this sigma
 
 
 BOTH, SKEWED = ("paper", "tight"), Shape(outcome="skewed")
 CASES = {
     "2 columns": Case(Shape(), 500, 2),
-    "2 columns, few units": Case(Shape(), 60, 1),
+    "2 columns, few units": Case(Shape(), 60, 1, data_sets=100),
     "10 columns": Case(Shape(10), 500, 2),
     "15 columns": Case(Shape(15), 500, 2),
     "25 columns": Case(Shape(25), 500, 2),
-    "25 columns, small lam": Case(Shape(25), 500, 1.25),
-    "lognormal, nothing hidden": Case(SKEWED, 200, 1),
+    "25 columns, small lam": Case(Shape(25), 500, 1.25, data_sets=100),
+    "lognormal, nothing hidden": Case(SKEWED, 200, 1, data_sets=100),
     "lognormal, few units": Case(SKEWED, 200, 2, methods=BOTH),
     "lognormal": Case(SKEWED, 500, 2, methods=BOTH),
-    "lognormal, many units": Case(SKEWED, 2000, 2),
+    "lognormal, many units": Case(SKEWED, 2000, 2, data_sets=100),
+    "longer tail": Case(Shape(), 500, 2, methods=BOTH, tail=1.5),
     "rare event": Case(Shape(outcome="rare"), 300, 1),
     "ate, slope 1": Case(Shape(slope=1), 500, 1, "ate"),
     "ate, slope 1.5": Case(Shape(slope=1.5), 500, 1, "ate"),
     "ate, slope 2": Case(Shape(slope=2), 500, 1, "ate"),
-    "ate, slope 3": Case(Shape(slope=3), 500, 1, "ate"),
+    "ate, slope 3": Case(Shape(slope=3), 500, 1, "ate", data_sets=100),
     "ate, slope 1, confounded": Case(Shape(slope=1), 500, 2, "ate", ("tight",)),
+    "ate, slope 1.5, confounded": Case(Shape(slope=1.5), 500, 2, "ate", ("tight",)),
     "att, slope 1.5": Case(Shape(slope=1.5), 500, 1, "att"),
 }
 
@@ -71,8 +75,10 @@ def make_study(name: str, data: pd.DataFrame) -> rmsens.Study:
 def world(name: str) -> tuple[pd.DataFrame, float, float]:
     """The population, and the least and greatest effect that fit it."""
     population = observed_population(CASES[name].shape, stream(name))
-    with warnings.catch_warnings(action="ignore", category=rmsens.RmsensWarning):
-        truth = rmsens.bounds(make_study(name, population), CASES[name].lam, method="tight")
+    if tail := CASES[name].tail:
+        noise = stream(name, 0, 0).lognormal(sigma=tail, size=len(population))
+        population["y"] = population.z + population.x1 + noise
+    truth = rmsens.bounds(make_study(name, population), CASES[name].lam, method="tight")
     return population, truth.lower, truth.upper
 
 
@@ -121,9 +127,9 @@ def summary(rows: pd.DataFrame) -> pd.DataFrame:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rmsens.RmsensWarning)
-    path, wanted = Path(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 400
-    done = pd.read_csv(path)["index"].max() + 1 if path.exists() else 0
-    for index in tqdm(range(done, wanted), disable=None):
-        rows = pd.DataFrame([row for name in CASES for row in trial(name, index)])
-        rows.to_csv(path, mode="a", header=not path.exists(), index=False)
-    print(summary(pd.read_csv(path)).round(3).to_string())
+    path = Path(sys.argv[1])
+    done = set(pd.read_csv(path).set_index(["case", "index"]).index) if path.exists() else set()
+    wanted = [(name, index) for name, case in CASES.items() for index in range(case.data_sets)]
+    for task in tqdm(sorted(set(wanted) - done, key=lambda task: task[::-1]), disable=None):
+        pd.DataFrame(trial(*task)).to_csv(path, mode="a", header=not path.exists(), index=False)
+    print(summary(pd.read_csv(path)).loc[list(CASES)].round(3).to_string())

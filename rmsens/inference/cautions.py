@@ -74,7 +74,7 @@ def weigh_arms(sample: Sample) -> list[Arm]:
         arms.append(Arm(name, int(rows.sum()), effective_size(weights[rows]), heaviness))
     return arms
 
-# %% ../../nbs/inference/18_cautions.ipynb #10598e91
+# %% ../../nbs/inference/18_cautions.ipynb #12dd6caf
 def weight_cautions(study: Study, method: str) -> list[str]:
     """What to say if a few units carry an arm."""
     arm = max(weigh_arms(study.sample), key=lambda one: one.heaviness)
@@ -82,6 +82,7 @@ def weight_cautions(study: Study, method: str) -> list[str]:
         return []
     if study.estimand != "overlap":
         remedy = 'Use estimand="overlap", which gives little weight to units with no counterpart.'
+        remedy += ' The wider limits of method="paper" also miss less often.' * (method == "tight")
     elif np.ptp(study.sample.mass) > 0:
         remedy = "Check the largest sampling weights, or study a larger group."
     else:
@@ -139,7 +140,7 @@ def columns_signal(draws: Draws, assumed: Allowance | Terms) -> float:
         b = narrowing(draws, *(tight_reach(draws, sign, assumed) for sign in (-1, 1)))
     return b / float(estimates.std())
 
-# %% ../../nbs/inference/18_cautions.ipynb #93f1074e
+# %% ../../nbs/inference/18_cautions.ipynb #71d76162
 LEAST_CROWDING = 0.6
 
 
@@ -157,7 +158,7 @@ def column_cautions(plan: Plan, assumed: Allowance | Terms) -> list[str]:
     else:
         possible = crowding(study.sample, max(assumed.lam)) > LEAST_CROWDING
         remedy = 'Use method="tight", which corrects for this.'
-    n_columns = study.sample.signed.shape[1] - 1
+    n_columns = study.sample.balanced.shape[1] or study.sample.signed.shape[1] - 1
     if not (possible and n_columns and columns_signal(draws, assumed) > most):
         return []
     return [
