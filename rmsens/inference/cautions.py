@@ -26,7 +26,7 @@ from ..method.study import Study
 from ..tight.extremes import Terms
 from ..tight.percentiles import tight_reach
 
-# %% ../../nbs/inference/18_cautions.ipynb #46e7b1f5
+# %% ../../nbs/inference/18_cautions.ipynb #e464316c
 class Thresholds(NamedTuple):
     """The largest value of each signal that passes in silence."""
 
@@ -35,7 +35,7 @@ class Thresholds(NamedTuple):
     weights: float
 
 
-THRESHOLDS = {"paper": Thresholds(0.25, 0.28, 0.5), "tight": Thresholds(0.25, 0.28, 0.5)}
+THRESHOLDS = {"paper": Thresholds(0.18, 0.3, 0.35), "tight": Thresholds(0.18, 0.2, 0.25)}
 
 # %% ../../nbs/inference/18_cautions.ipynb #74c7706e
 class Arm(NamedTuple):
@@ -74,7 +74,7 @@ def weigh_arms(sample: Sample) -> list[Arm]:
         arms.append(Arm(name, int(rows.sum()), effective_size(weights[rows]), heaviness))
     return arms
 
-# %% ../../nbs/inference/18_cautions.ipynb #12dd6caf
+# %% ../../nbs/inference/18_cautions.ipynb #ea39ad2a
 def weight_cautions(study: Study, method: str) -> list[str]:
     """What to say if a few units carry an arm."""
     arm = max(weigh_arms(study.sample), key=lambda one: one.heaviness)
@@ -82,7 +82,7 @@ def weight_cautions(study: Study, method: str) -> list[str]:
         return []
     if study.estimand != "overlap":
         remedy = 'Use estimand="overlap", which gives little weight to units with no counterpart.'
-        remedy += ' The wider limits of method="paper" also miss less often.' * (method == "tight")
+        remedy += ' Failing that, method="paper" misses less often than method="tight".'
     elif np.ptp(study.sample.mass) > 0:
         remedy = "Check the largest sampling weights, or study a larger group."
     else:
@@ -140,8 +140,8 @@ def columns_signal(draws: Draws, assumed: Allowance | Terms) -> float:
         b = narrowing(draws, *(tight_reach(draws, sign, assumed) for sign in (-1, 1)))
     return b / float(estimates.std())
 
-# %% ../../nbs/inference/18_cautions.ipynb #71d76162
-LEAST_CROWDING = 0.6
+# %% ../../nbs/inference/18_cautions.ipynb #28957dc2
+LEAST_CROWDING = 0.8
 
 
 def crowding(sample: Sample, lam: float) -> float:
