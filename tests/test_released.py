@@ -147,9 +147,7 @@ def assert_same_table(now, then):
         new, old = (table.set_index("setting") for table in (new, old))
         versions = old.index[old.index.str.endswith(" version")]
         new, old = new.loc[old.index].drop(versions), old.drop(versions)
-    pd.testing.assert_frame_equal(
-        new[old.columns], old, check_dtype=False, obj=then.name, **DIGITS
-    )
+    pd.testing.assert_frame_equal(new[old.columns], old, check_dtype=False, obj=then.name, **DIGITS)
 
 
 def test_the_comparison_of_tables_allows_only_additions(release, tmp_path):

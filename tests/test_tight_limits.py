@@ -67,6 +67,21 @@ def test_the_correction_widens_a_study_with_many_columns():
     assert_allclose(limits(rmsens.confidence_interval(study, **model)), limits(ordinary))
 
 
+def test_a_ratio_s_runaway_side_does_not_move_the_other_limit():
+    # The controls' risk is 12%, so freeing 11.9% of them leaves almost no events.
+    frame = make_frame("no covariates", 0, n=400)
+    study = make_study(
+        frame.assign(z=np.arange(400) < 200, y=np.r_[np.arange(200) < 120, np.arange(200) < 24]),
+        effect="ratio",
+    )
+    model = {"lam": 1, "delta": 0.119, "resamples": rmsens.resample(study, N_DRAWS, rng=0)}
+    on, off = (
+        rmsens.confidence_interval(study, **model, bias_correction=flag) for flag in (True, False)
+    )
+    assert on.upper == np.inf > rmsens.bounds(study, 1, 0.119).upper
+    assert 1 < 0.9 * off.lower < on.lower <= off.lower
+
+
 def test_a_claim_about_the_sample_frees_the_same_units_in_every_draw():
     # The treated unit at 100 is a quarter of its arm, and the draw holds it three times.
     frame = make_frame("no covariates", 0, n=8).assign(y=[100.0] + [1, 1, 1] + [0] * 4)

@@ -16,7 +16,7 @@ from ..core.arrays import Vector
 from ..method.sample import plain_estimate, whole_sample
 from ..method.sensitivity import Allowance
 
-# %% ../../nbs/bootstrap/08_narrowing.ipynb #f205c3ce
+# %% ../../nbs/bootstrap/08_narrowing.ipynb #c011fb0f
 PILOTS = 40
 
 
@@ -29,13 +29,17 @@ class Reach(NamedTuple):
 
 def narrowing(draws: Draws, below: Reach, above: Reach) -> float:
     """`b`, on the solvers' scale."""
-    estimate, losses = plain_estimate(draws.sample, whole_sample(draws.sample)), []
+    estimate, drawn = plain_estimate(draws.sample, whole_sample(draws.sample)), draws.fits.estimates
+    closed: list[float] = []
+    runaway: list[float] = []
     for sign, (bound, pilots) in ((-1, below), (1, above)):
+        estimates = drawn[: len(pilots)]
         with np.errstate(invalid="ignore"):
-            lost = (bound - sign * estimate) - (pilots - sign * draws.fits.estimates[: len(pilots)])
-        if np.isfinite(lost).any():
-            losses.append(lost[np.isfinite(lost)].mean())
-    return round(max(0.0, float(np.mean(losses or [0]))), 12)
+            lost = (bound - sign * estimate) - (pilots - sign * estimates)
+        if (finite := np.isfinite(lost)).any():
+            group = closed if finite[np.isfinite(estimates)].all() else runaway
+            group.append(lost[finite].mean())
+    return round(max(0.0, float(np.mean(closed or runaway or [0]))), 12)
 
 
 def paper_narrowing(draws: Draws, allowance: Allowance) -> float:
