@@ -189,7 +189,7 @@ def _has_one_spelling(text: pa.Array) -> bool:
     spaces = data == ord(" ")
     return not (spaces[1:] & spaces[:-1]).any()
 
-# %% ../../nbs/inputs/11_cells.ipynb #8e7c534f
+# %% ../../nbs/inputs/11_cells.ipynb #d51a1058
 def merge_spellings(
     column: pd.Series, missing: Sequence[str] = MISSING
 ) -> tuple[pd.Series, dict[str, str]]:
@@ -222,9 +222,10 @@ def merge_spellings(
 def has_na_code(column: pd.Series) -> bool:
     """Whether `column` has the text `NA` among labels like it."""
     text = as_text(column)
-    for code, spelt in [("NA", str), ("na", str.swapcase)]:
+    for code in ("NA", "na"):
         if pc.any(pc.equal(text, code)).as_py():
-            return na_could_be_a_code([spelt(label) for label in few_spellings(text, 1000)])
+            labels = few_spellings(text, 1000)
+            return na_could_be_a_code(labels if code == "NA" else list(map(str.swapcase, labels)))
     return False
 
 

@@ -88,7 +88,7 @@ def _split_any(text: str, delimiter: str) -> pd.DataFrame:
     }
     return pd.DataFrame(columns, index=np.array(lines))
 
-# %% ../../nbs/inputs/13_delimited.ipynb #86e1a39f
+# %% ../../nbs/inputs/13_delimited.ipynb #4b40b9b6
 def _has_regular_quotes(raw: bytes, delimiter: str) -> bool:
     beside = np.zeros(256, dtype=bool)
     beside[list(f'{delimiter}"\r\n'.encode())] = True
@@ -116,7 +116,7 @@ def _split_regular(raw: bytes, delimiter: str) -> pd.DataFrame | None:
     width = re.sub(rb'"[^"]*"', b"", first[0] if first else b"").count(delimiter.encode()) + 1
     data = np.frombuffer(raw, np.uint8)
     blocks = (data[at : at + 2**20] for at in range(0, len(data), 2**20))
-    check_shape(sum(np.count_nonzero(block == ord("\n")) for block in blocks), width)
+    check_shape(sum(int(np.count_nonzero(block == ord("\n"))) for block in blocks), width)
     names = [str(j) for j in range(width)]
     try:
         table = arrow_csv.read_csv(

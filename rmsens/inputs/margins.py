@@ -39,8 +39,8 @@ def is_caption_row(cells: Sequence[str], numeric: Mask) -> bool:
         return False
     return 2 * sum(bool(_CAPTION.fullmatch(cell)) for cell in said) >= len(said)
 
-# %% ../../nbs/inputs/14_margins.ipynb #cf873976
-_Statistic = Callable[[Vector], float]
+# %% ../../nbs/inputs/14_margins.ipynb #740b8708
+_Statistic = Callable[[Vector], float | np.floating]
 
 
 def _unchecked(_: Vector) -> float:
