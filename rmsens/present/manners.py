@@ -16,7 +16,7 @@ import typer
 
 from ..core.errors import InputError, RmsensWarning
 
-# %% ../../nbs/present/21_manners.ipynb #8586c73b
+# %% ../../nbs/present/21_manners.ipynb #b8b9d8ba
 _FLAGS = {
     "n_resamples": "--resamples",
     "n_jobs": "--jobs",
@@ -33,6 +33,8 @@ def as_flags(message: str) -> str:
     for pattern, flag in [
         (r'\w+=(?:"\w+"|\w+|\[[^]]*\]|\{[^}]*\})? \((--[^()]+)\)', r"\1"),
         (r'\b(estimand|scope|solver|method|effect|missing|alternative)="([\w-]+)"', r"--\1 \2"),
+        (r'(--\w+ \w+ or )"(\w+)"', r"\1\2"),
+        (r"\b(\w+) \((--\1)\)", r"\2"),
         (r"\bnarrow=True", "--narrow"),
         (r"\bbias_correction=False", "--no-bias-correction"),
         (r"\bkeep_default_na=False", "--no-default-na"),
