@@ -33,7 +33,7 @@ class Case(NamedTuple):
     lam: float
     estimand: str = "overlap"
     methods: tuple[str, ...] = ("paper",)
-    data_sets: int = 400
+    data_sets: int = 300
     tail: float = 0  # if given, the outcome's noise is lognormal with this sigma
 
 
@@ -44,6 +44,8 @@ CASES = {
     "10 columns": Case(Shape(10), 500, 2),
     "15 columns": Case(Shape(15), 500, 2),
     "25 columns": Case(Shape(25), 500, 2),
+    "25 columns, large lam": Case(Shape(25), 500, 4, data_sets=200),
+    "40 columns": Case(Shape(40), 500, 2, data_sets=200),
     "25 columns, small lam": Case(Shape(25), 500, 1.25, data_sets=100),
     "lognormal, nothing hidden": Case(SKEWED, 200, 1, data_sets=100),
     "lognormal, few units": Case(SKEWED, 200, 2, methods=BOTH),

@@ -629,6 +629,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                          'rmsens/inference/benchmarks.py'),
                                              'rmsens.inference.benchmarks._find_sets': ( 'inference/benchmarks.html#_find_sets',
                                                                                          'rmsens/inference/benchmarks.py'),
+                                             'rmsens.inference.benchmarks._more_than': ( 'inference/benchmarks.html#_more_than',
+                                                                                         'rmsens/inference/benchmarks.py'),
                                              'rmsens.inference.benchmarks._odds_without': ( 'inference/benchmarks.html#_odds_without',
                                                                                             'rmsens/inference/benchmarks.py'),
                                              'rmsens.inference.benchmarks._set_name': ( 'inference/benchmarks.html#_set_name',

@@ -73,7 +73,13 @@ def least_multiple(strength: Vector, needed: Vector) -> float:
         ratios = np.log(needed) / np.log(strength)
     return float(np.where(np.isnan(ratios), 0, ratios).max())
 
-# %% ../../nbs/inference/14_benchmarks.ipynb #064bdf16
+# %% ../../nbs/inference/14_benchmarks.ipynb #cc8b0b4d
+def _more_than(least: float, multiple: float) -> str:
+    """`least`, rounded down to two digits or as many as keep it above `multiple`."""
+    digits = next((d for d in range(2, 9) if rounded_down(least, d) > multiple), 9)
+    return number(rounded_down(least, digits), max(digits, 3))
+
+
 def _set_name(names: Iterable[Hashable]) -> str:
     texts = sorted(map(str, names))
     return " + ".join(texts if len(texts) <= 5 else [*texts[:3], f"{len(texts) - 3} more"])
@@ -144,7 +150,7 @@ class Benchmarks(Record):
         )
         if np.isinf(least):
             return f"{finding} So is any multiple of one."
-        times = number(rounded_down(least, 2))
+        times = _more_than(least, self.multiple)
         return f"{finding} It would have to be at least {times} times as strong as {name}, which comes closest."
 
     @property
@@ -237,7 +243,7 @@ def _tables(
     verdicts = verdicts.sort_values("least_multiple", kind="stable", ignore_index=True)
     return pd.concat(parts, ignore_index=True), verdicts
 
-# %% ../../nbs/inference/14_benchmarks.ipynb #4f365024
+# %% ../../nbs/inference/14_benchmarks.ipynb #e9aacf9c
 def covariate_benchmarks(
     study: Study,
     covariates: Sequence[Hashable] | None = None,
@@ -289,8 +295,8 @@ def covariate_benchmarks(
         elif multiple < min(least.values()) and times < min(least.values()):
             remarks.append(
                 f"{listing(sorted(map(study.label, members)), 30)} partly cover for each other. A "
-                f"confounder {number(rounded_down(times, 2))} times as strong as they are together "
-                "is about the most that is ruled out."
+                f"confounder would have to be at least {_more_than(times, multiple)} times as strong as "
+                "they are together."
             )
     sets = {name: members for name, members in (close | loose).items() if name in lams}
     return Benchmarks(*_tables(lams, curve, multiple), multiple, curve, sets, tuple(remarks))

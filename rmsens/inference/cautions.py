@@ -26,7 +26,7 @@ from ..method.study import Study
 from ..tight.extremes import Terms
 from ..tight.percentiles import tight_reach
 
-# %% ../../nbs/inference/18_cautions.ipynb #e464316c
+# %% ../../nbs/inference/18_cautions.ipynb #253636e7
 class Thresholds(NamedTuple):
     """The largest value of each signal that passes in silence."""
 
@@ -35,7 +35,7 @@ class Thresholds(NamedTuple):
     weights: float
 
 
-THRESHOLDS = {"paper": Thresholds(0.18, 0.3, 0.35), "tight": Thresholds(0.18, 0.2, 0.25)}
+THRESHOLDS = {"paper": Thresholds(0.2, 0.3, 0.35), "tight": Thresholds(0.2, 0.2, 0.25)}
 
 # %% ../../nbs/inference/18_cautions.ipynb #74c7706e
 class Arm(NamedTuple):

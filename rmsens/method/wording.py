@@ -95,7 +95,7 @@ def sampling_words(design: Design) -> str:
         f"with {_count(sampling.df, 'degree', 'degrees')} of freedom"
     )
 
-# %% ../../nbs/method/18_wording.ipynb #67205b1f
+# %% ../../nbs/method/18_wording.ipynb #6a171345
 def _rows(design: Design) -> list[str]:
     notes, named, n = [], dict(design.named), len(design.data)
     if design.n_outside:
@@ -126,7 +126,8 @@ def _assumed(design: Design) -> list[str]:
     if design.scores is not None:
         notes.append(
             f'The log-odds of the scores "{design.scores}" are a column of the propensity model, so lam is '
-            "measured from that model. They are held fixed in the draws: limits leave out the noise of fitting them."
+            "measured from that model. They are held fixed in the draws: "
+            "limits leave out the error of fitting them, and may be too narrow."
         )
     return notes
 
