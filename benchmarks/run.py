@@ -1,245 +1,144 @@
-"""Measure rmsens against the paper's recipe, as ratios within one run: `make bench`.
+"""The table of docs/performance.md, as ratios within one run: `make bench`.
 
-The baseline is the relaxed LP on HiGHS for every draw, on one core. That would take hours, so a
-sample of those LPs is timed and scaled up.
+Name sections to run only those: `python benchmarks/run.py reading large`.
 """
 
-import multiprocessing
 import os
 import platform
-import resource
-import subprocess
 import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy.optimize import linprog
-from studies import hospital, registry
+import pandas as pd
+from cases import DELTAS, DRAWS, LAMS, SIZES, fish, seconds
+from matplotlib.figure import Figure
+from recipes import paper_seconds, tight_seconds
+from releases import BASELINE, Release, baseline_python
+from studies import registry_frame
 
 import rmsens
-from rmsens.bootstrap.maxima import make_problem
 from rmsens.core.kernels import one_blas_thread
-from rmsens.inference.intervals import Interval
-from rmsens.method.sample import whole_sample
-from rmsens.solvers.fast import solve_fast
-from rmsens.solvers.linear import linear_program
-from rmsens.solvers.problem import Problem
-from rmsens.solvers.reuse import with_split
 
-DRAWS = 1000
-LAMS, DELTAS = np.exp([0, 0.5, 1, 2]), [0, 0.05, 0.1, 0.2]
 PLOT = Path("out/scaling.png")
 
 
-def seconds(work: Callable[[], object], repeats: int = 1) -> float:
-    """The median wall time of `work`."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+def figure(x: float) -> str:
+    return f"{x:,.0f}" if x >= 100 else f"{x:.1f}" if x >= 1 else f"{x:.2g}"
 
 
-def one_and_all(work: Callable[..., object], repeats: int = 1) -> np.ndarray:
-    """Seconds on one core and on all, with the fitting of the draws included."""
-    return np.array(
-        [
-            seconds(partial(work, n_resamples=DRAWS, rng=0, n_jobs=n_jobs), repeats)
-            for n_jobs in (1, -1)
-        ]
-    )
+def row(
+    work: str, taken: float, ratio: str, target: str = "", met: bool = True, floor: float = 0
+) -> None:
+    verdict = target and f"{target}: {'met' if met else '**missed**'}"
+    above = figure(taken / floor) if floor else ""
+    print(f"| {work} | {figure(taken)} | {ratio} | {verdict} | {above} |", flush=True)
 
 
-def report(work: str, times: np.ndarray, ratios: np.ndarray, of: str, target: str) -> None:
-    shown = " / ".join(f"{ratio:,.0f}" if ratio > 50 else f"{ratio:.1f}" for ratio in ratios)
-    print(
-        f"| {work} | {' / '.join(f'{t:.3g}' for t in times)} | {shown} {of} | {target} |",
-        flush=True,
-    )
+def faster(work: str, ours: dict[str, float], theirs: float, of: str, least: float = 0) -> None:
+    ratio, target = theirs / ours["seconds"], f"{least:,}" if least else ""
+    words = f"{figure(ratio)} times faster than {of} ({figure(theirs)} s)"
+    row(work, ours["seconds"], words, target, ratio >= least, ours.get("floor", 0))
 
 
-def draw_problem(interval: Interval, draw: int, sign: int) -> Problem:
-    draws, allowance = interval.resamples.draws, interval.allowance
-    problem = make_problem(draws.sample, draws.one(draw), sign, allowance.lam)
-    return with_split(problem, allowance.total, allowance.least)
+def slower(work: str, ours: dict[str, float], theirs: float, of: str, most: float = 0) -> None:
+    ratio, target = ours["seconds"] / theirs, f"at most {most:g}" if most else ""
+    words = f"{figure(ratio)} times {of} ({figure(theirs)} s)"
+    row(work, ours["seconds"], words, target, ratio <= most, ours.get("floor", 0))
 
 
-def highs_seconds(problems: list[Problem]) -> float:
-    """Seconds for each LP on HiGHS. The fast solver must agree on every one."""
-    values = []
+def against_baseline(work: str, case: str, new: Release, old: Release, least: float = 0) -> None:
+    """Both versions must also give the same limits."""
+    np.testing.assert_allclose(new[case]["limits"], old[case]["limits"], rtol=0, atol=1e-8)
+    faster(work, new[case], old[case]["seconds"], BASELINE, least)
 
-    def solve(problem: Problem) -> None:
-        # HiGHS's own tolerances: the tighter ones of solver="lp" would flatter us.
-        objective, at_most, equal, targets = linear_program(problem)
-        size, zeros = len(problem.outcome), np.zeros(at_most.shape[0])
-        values.append(
-            -linprog(-size * objective, at_most, zeros, size * equal, size * targets).fun / size
-        )
 
+def start(new: Release, old: Release) -> None:
+    first = {"seconds": new.first_interval()}
+    faster("from a fresh install to the first interval", first, old.first_interval(), BASELINE, 2)
+    row("then the first tight interval", new.first_interval(", method='tight'"), "")
+    row("a later interval, from a new process", new.first_interval(), "")
+
+
+def grids(new: Release, old: Release) -> None:
+    try:
+        study, programs = fish(), 2 * len(LAMS) * len(DELTAS) * DRAWS
+    except rmsens.DataUnavailableError as error:
+        print(f"The fish rows were not run: {error}", file=sys.stderr)
+        return
     with one_blas_thread():
-        total = sum(seconds(partial(solve, problem)) for problem in problems)
-    np.testing.assert_allclose([solve_fast(p).value for p in problems], values, rtol=0, atol=1e-6)
-    return total / len(problems)
-
-
-def fish_rows(study: rmsens.Study) -> None:
-    resamples = rmsens.resample(study, DRAWS, rng=0)
-    cells = [
-        rmsens.confidence_interval(study, lam, delta, zeta=0.025, resamples=resamples)
-        for lam in LAMS
-        for delta in DELTAS
-    ]
-    sampled = [
-        draw_problem(cell, 2 * i + b, sign)
-        for i, cell in enumerate(cells)
-        for b in (0, 1)
-        for sign in (-1, 1)
-    ]
-    baseline = highs_seconds(sampled) * 2 * len(cells) * DRAWS
-    grid = partial(rmsens.sensitivity_grid, study, LAMS, DELTAS, zeta=0.025)
-    ours = one_and_all(grid, 5)
-    report(
-        "fish, the 4 by 4 grid",
-        ours,
-        baseline / ours,
-        f"times faster than {baseline:,.0f} s (from {len(sampled)} LPs)",
-        "3,000; ambition 10,000",
+        paper, tight = paper_seconds(study).mean(axis=0), tight_seconds(study).mean(axis=0)
+    faster("fish, the 4 by 4 grid", new["grid"], programs * paper[0], "HiGHS", 15_000)
+    against_baseline("the same", "grid", new, old)
+    slower(
+        "the same grid, tight", new["tight grid"], new["grid"]["seconds"], "the paper method's", 5
     )
-
-    sample = study.sample
-    free = [int(0.05 * n) for n in sample.sizes]
-    problem = with_split(
-        make_problem(sample, whole_sample(sample), 1, (2.0, 2.0)), sum(free), free[0]
-    )
-    highs, fast = highs_seconds([problem] * 5), seconds(partial(solve_fast, problem), 200)
-    report(
-        "fish, one solve from cold",
-        np.array([fast]),
-        np.array([highs / fast]),
-        f"times faster than {highs:.2f} s",
-        "100",
-    )
-
-    for work, call, target in [
-        (
-            "the curve at 21 quantiles",
-            partial(rmsens.robustness_curve, study, np.linspace(1, 0.8, 21)),
-            "at most 3",
-        ),
-        ("the whole-population grid", partial(grid, scope="population"), "at most 10"),
-        ("the same, narrow", partial(grid, scope="population", narrow=True), "at most 10"),
-    ]:
-        times = one_and_all(call, 3)
-        report(f"fish, {work}", times, times / ours, "times our grid", target)
+    faster("the same", new["tight grid"], programs * tight[0], "HiGHS on the tight program")
+    faster("fish, one solve with no hint", {"seconds": paper[1]}, paper[0], "HiGHS")
+    faster("the same, tight", {"seconds": tight[1]}, tight[0], "HiGHS")
+    against_baseline("fish, the whole-population grid", "population", new, old, 3)
+    against_baseline("the same, narrow", "narrow", new, old, 3)
+    slower("fish, the curve at 21 quantiles", new["curve"], new["grid"]["seconds"], "the grid")
 
 
-def wide_row() -> None:
-    study = hospital()
-    few = rmsens.confidence_interval(study, 2, 0.05, n_resamples=80, rng=0)
-    baseline = (
-        highs_seconds([draw_problem(few, b, sign) for b, sign in enumerate((-1, 1))]) * 2 * DRAWS
-    )
-    ours = one_and_all(partial(rmsens.confidence_interval, study, 2, 0.05))
-    report(
-        "one interval, n = 6,000, 70 columns",
-        ours,
-        baseline / ours,
-        f"times faster than {baseline:,.0f} s (from 2 LPs)",
-        "1,000",
+def intervals(new: Release, old: Release) -> None:
+    against_baseline("6,000 rows, 70 columns, rare categories, binary outcome", "wide", new, old, 3)
+    against_baseline("100,000 rows, 10 columns", "paper 100000", new, old, 3)
+    against_baseline("20,000 rows, a category of 200 levels, 200 draws", "sites", new, old, 10)
+    slower("the same, tight", new["tight sites"], new["sites"]["seconds"], "the paper method's")
+    unweighted = new["tight 10000"]["seconds"]
+    slower(
+        "a survey: 10,000 rows, 400 clusters",
+        new["survey"],
+        unweighted,
+        "an unweighted tight interval",
     )
 
 
-def at_size(n: int, interval: bool) -> tuple[np.ndarray, float]:
-    """Seconds, and the peak gigabytes of a process that does nothing else."""
-    warm_up()
-    study = registry(n)
-    if interval:
-        times = one_and_all(
-            partial(rmsens.confidence_interval, study, 2, 0.05), 3 if n < 50_000 else 1
-        )
-    else:
-        times = np.array([seconds(partial(rmsens.bounds, study, 2, 0.05), 5)])
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, getrusage would include the parent's peak
-        return times, int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    return times, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
-
-
-def scaling_rows() -> None:
-    import matplotlib.pyplot as plt
-
-    ax = plt.subplots(figsize=(6, 3.6), layout="constrained")[1]
-    context = multiprocessing.get_context("spawn")
-    for work, interval, sizes, target, colour in [
-        ("one interval", True, [1000, 10_000, 100_000], "at most 12; under 1 GB", "#0072B2"),
-        (
-            "estimated bounds",
-            False,
-            [1000, 10_000, 100_000, 1_000_000],
-            "at most 15; under 2 GB",
-            "#D55E00",
-        ),
-    ]:
-        with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-            times, memory = zip(*pool.map(partial(at_size, interval=interval), sizes), strict=True)
-        of = f"times n = {sizes[-2]:,}; {memory[-1]:.2f} GB"
-        report(
-            f"{work}, n = {sizes[-1]:,}, 10 columns", times[-1], times[-1] / times[-2], of, target
-        )
-        ax.loglog(sizes, [pair[-1] for pair in times], "o-", color=colour)
-        ax.annotate(
-            work, (sizes[1], times[1][-1]), (8, -12), textcoords="offset points", color=colour
-        )
-    ax.set(xlabel="Rows", ylabel="Seconds")
+def large(new: Release, old: Release) -> None:
+    ax = Figure(figsize=(6, 3.6), layout="constrained").subplots()
+    for method, colour in [("paper", "#0072B2"), ("tight", "#D55E00")]:
+        found = [new[f"{method} {n}"] for n in SIZES]
+        times, memory = [one["seconds"] for one in found], found[-1]["gigabytes"]
+        ratio = times[-1] / times[-2]
+        words = f"{figure(ratio)} times that at 100,000 ({figure(times[-2])} s); {memory:.2f} GB"
+        verdict = "at most 12, under 2 GB", ratio <= 12 and memory < 2
+        row(f"1,000,000 rows, {method}", times[-1], words, *verdict, found[-1]["floor"])
+        ax.loglog(SIZES, times, "o-", color=colour, label=method)
+    ax.loglog(SIZES, [one["floor"] for one in found], ":", color="0.4", label="floor")
+    ax.set(xlabel="Rows", ylabel="Seconds for one interval")
+    ax.legend(frameon=False)
     PLOT.parent.mkdir(exist_ok=True)
     ax.figure.savefig(PLOT, dpi=90)
 
 
-def warm_up() -> None:
-    """Call every kernel."""
-    rmsens.confidence_interval(registry(300), 2, 0.05, scope="population", n_resamples=80, rng=0)
-
-
-def start_up() -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        options = {"cwd": Path(__file__).parent, "env": os.environ | {"NUMBA_CACHE_DIR": cache}}
-        run = partial(
-            subprocess.run,
-            [sys.executable, "-c", "import run; run.warm_up()"],
-            check=True,
-            capture_output=True,
-            **options,
-        )
-        first, later = seconds(run), seconds(run)
-    print(
-        f"\nA first small analysis takes {first:.1f} s, and later ones {later:.1f} s from a new process:"
+def reading(new: Release, old: Release) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "registry.csv")
+        registry_frame(1_000_000).round(4).astype({"z": int}).to_csv(path, index=False)
+        np.testing.assert_allclose(rmsens.read_table(path).astype(float), pd.read_csv(path))
+        ours, theirs = (seconds(partial(read, path)) for read in (rmsens.read_table, pd.read_csv))
+    slower(
+        "`read_table`, a CSV of 1,000,000 rows", {"seconds": ours}, theirs, "`pandas.read_csv`", 2
     )
-    print(f"compiling takes {first - later:.1f} s (target: under 30). The plot is in {PLOT}.")
 
 
-def main() -> None:
-    warnings.simplefilter("error", rmsens.RmsensWarning)
-    warm_up()
-    print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {DRAWS} draws"
-    )
-    print("Baselines are scaled up from a timed sample of LPs. Pairs are one core / all cores.\n")
-    print("| work | seconds | ratio | target |\n|---|---|---|---|")
-    try:
-        fish_rows(rmsens.Study(rmsens.load_fish(), **rmsens.FISH_MODEL))
-    except rmsens.DataUnavailableError as error:
-        print(f"The fish rows were not run: {error}", file=sys.stderr)
-    wide_row()
-    scaling_rows()
-    start_up()
+def main(chosen: list[str]) -> None:
+    sections = {one.__name__: one for one in (start, grids, intervals, large, reading)}
+    if unknown := set(chosen) - set(sections):
+        sys.exit(f"No section {', '.join(unknown)}. Choose from: {', '.join(sections)}.")
+    warnings.simplefilter("ignore", rmsens.RmsensWarning)
+    new, old, began = Release(Path(sys.executable)), Release(baseline_python()), time.perf_counter()
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
+    print("| work | seconds | ratio | target | times the floor |\n|---|---|---|---|---|")
+    for name, section in sections.items():
+        if name in chosen or not chosen:
+            section(new, old)
+    print(f"\nThis took {(time.perf_counter() - began) / 60:.1f} minutes.")
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

@@ -7,14 +7,26 @@ from scipy.special import expit
 import rmsens
 
 
-def registry(n: int) -> rmsens.Study:
+def registry_frame(n: int) -> pd.DataFrame:
     """Ten continuous covariates and a continuous outcome."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(n, 10))
     z = rng.random(n) < expit(0.3 * x.sum(axis=1) - 0.5)
     y = z + x @ rng.normal(size=10) / 3 + rng.normal(size=n)
-    frame = pd.DataFrame(x).add_prefix("x")
-    return rmsens.Study(frame.assign(y=y, z=z), "y", "z", list(frame.columns))
+    return pd.DataFrame(x).add_prefix("x").assign(y=y, z=z)
+
+
+def registry(n: int) -> rmsens.Study:
+    return rmsens.Study(registry_frame(n), "y", "z", [f"x{j}" for j in range(10)])
+
+
+def survey(n: int) -> rmsens.Study:
+    """The registry's rows with unequal weights, in 400 clusters within 20 strata."""
+    rng = np.random.default_rng(1)
+    cluster = rng.integers(400, size=n)
+    frame = registry_frame(n).assign(w=rng.lognormal(0, 0.5, n), c=cluster, s=cluster % 20)
+    covariates = [f"x{j}" for j in range(10)]
+    return rmsens.Study(frame, "y", "z", covariates, weights="w", clusters="c", strata="s")
 
 
 def hospital(n: int = 6000) -> rmsens.Study:

@@ -1,0 +1,60 @@
+"""What each method's grid would take with HiGHS solving every draw, on one core.
+
+That would take hours, so a sample of the programs is timed and scaled up. Our solvers must agree
+on every one.
+"""
+
+import time
+from functools import partial
+from itertools import product
+
+import numpy as np
+from cases import DELTAS, DRAWS, LAMS, seconds
+from scipy.optimize import linprog
+
+import rmsens
+from rmsens.bootstrap.maxima import make_problem
+from rmsens.solvers.fast import solve_fast
+from rmsens.solvers.linear import linear_program
+from rmsens.solvers.problem import Problem
+from rmsens.solvers.reuse import with_split
+from rmsens.tight.bands import solve_on_highs
+from rmsens.tight.extremes import Side, Terms, arm_totals
+
+
+def _paper_on_highs(problem: Problem) -> float:
+    # HiGHS's own tolerances: the tighter ones of solver="lp" would flatter us.
+    objective, at_most, equal, targets = linear_program(problem)
+    size, zeros = len(problem.outcome), np.zeros(at_most.shape[0])
+    return float(
+        -linprog(-size * objective, at_most, zeros, size * equal, size * targets).fun / size
+    )
+
+
+def paper_seconds(study: rmsens.Study) -> np.ndarray:
+    """For two draws on each side of each cell: seconds on HiGHS, and on our solver with no hint."""
+    resamples, times = rmsens.resample(study, DRAWS, rng=0), []
+    for cell, (lam, delta) in enumerate(product(LAMS, DELTAS)):
+        found = rmsens.confidence_interval(study, lam, delta, zeta=0.025, resamples=resamples)
+        assert found.allowance
+        factors, total, split, _ = found.allowance
+        for b, sign in product((2 * cell, 2 * cell + 1), (-1, 1)):
+            drawn = make_problem(study.sample, resamples.draws.one(b), sign, factors)
+            problem, start = with_split(drawn, total, split), time.perf_counter()
+            value = _paper_on_highs(problem)
+            times.append([time.perf_counter() - start, seconds(partial(solve_fast, problem), 0.01)])
+            np.testing.assert_allclose(solve_fast(problem).value, value, rtol=0, atol=1e-6)
+    return np.array(times)
+
+
+def tight_seconds(study: rmsens.Study) -> np.ndarray:
+    """The same for the tight program, with one draw on each side of each cell."""
+    draws, times = rmsens.resample(study, 32, rng=0).draws, []
+    for b, (lam, delta, sign) in enumerate(product(LAMS, DELTAS, (-1, 1))):
+        side = Side(study.sample, sign, Terms((lam, lam), (delta, delta), "arms"))
+        masses = side.masses(draws.one(b), arm_totals(study.sample, draws.masses(b)))
+        start = time.perf_counter()
+        value = solve_on_highs(side.program, masses).value
+        times.append([time.perf_counter() - start, seconds(partial(side.solve, masses), 0.01)])
+        np.testing.assert_allclose(side.solve(masses).value, value, rtol=0, atol=1e-6)
+    return np.array(times)
