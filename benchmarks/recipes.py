@@ -19,7 +19,7 @@ from rmsens.solvers.linear import linear_program
 from rmsens.solvers.problem import Problem
 from rmsens.solvers.reuse import with_split
 from rmsens.tight.bands import solve_on_highs
-from rmsens.tight.extremes import Side, Terms, arm_totals
+from rmsens.tight.extremes import Side, Terms
 
 
 def _paper_on_highs(problem: Problem) -> float:
@@ -52,7 +52,7 @@ def tight_seconds(study: rmsens.Study) -> np.ndarray:
     draws, times = rmsens.resample(study, 32, rng=0).draws, []
     for b, (lam, delta, sign) in enumerate(product(LAMS, DELTAS, (-1, 1))):
         side = Side(study.sample, sign, Terms((lam, lam), (delta, delta), "arms"))
-        masses = side.masses(draws.one(b), arm_totals(study.sample, draws.masses(b)))
+        masses = side.masses(draws.one(b), draws.totals(np.array([b]))[0])
         start = time.perf_counter()
         value = solve_on_highs(side.program, masses).value
         times.append([time.perf_counter() - start, seconds(partial(side.solve, masses), 0.01)])

@@ -6,7 +6,7 @@
 __all__ = ['KEPT_CELLS', 'draw_counts', 'Fits', 'draw_masses', 'Draws', 'batches', 'is_small', 'Resamples', 'check_counts',
            'check_study', 'resample', 'use_draws']
 
-# %% ../../nbs/bootstrap/03_draws.ipynb #52859074
+# %% ../../nbs/bootstrap/03_draws.ipynb #f0cb0978
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -19,7 +19,14 @@ from ..core.errors import InputError, check_count, warn
 from ..core.kernels import kernel
 from ..core.parallel import Workers, checkpoint, run_tasks
 from ..core.records import Record
-from ..method.sample import Draw, Sample, counts_to_solve, have_estimand, plain_estimates
+from rmsens.method.sample import (
+    Draw,
+    Sample,
+    arm_totals,
+    counts_to_solve,
+    have_estimand,
+    plain_estimates,
+)
 from ..method.sampling import survey_counts
 from ..method.study import Study
 
@@ -32,7 +39,7 @@ def draw_counts(seed: int, index: int, n: int) -> Vector:
     """The multinomial counts of draw number `index`."""
     return np.bincount(_generator(seed, index).integers(n, size=n), minlength=n).astype(float)
 
-# %% ../../nbs/bootstrap/03_draws.ipynb #2af3ec6d
+# %% ../../nbs/bootstrap/03_draws.ipynb #b5f14328
 KEPT_CELLS = 4_000_000
 
 
@@ -45,6 +52,7 @@ class Fits:
     separated: list[Indices]
     estimates: Vector
     kept: tuple[Matrix, Matrix] | None
+    totals: Matrix | None = None  # each arm's mass; an older pickle has none
 
 
 @kernel
@@ -75,7 +83,7 @@ def _present(sample: Sample, counts: Matrix) -> Matrix:
     """`counts` without the units that the sample itself separates."""
     return counts * (sample.fit.counts > 0)
 
-# %% ../../nbs/bootstrap/03_draws.ipynb #cfcb3d0d
+# %% ../../nbs/bootstrap/03_draws.ipynb #0f03258e
 class Draws(NamedTuple):
     """A sample and the fits to its draws: all that a worker needs."""
 
@@ -91,10 +99,11 @@ class Draws(NamedTuple):
         """Each unit's mass in one draw, whether or not it is separated."""
         return draw_masses(self.sample, self.fits.source, np.array([index]))[0]
 
-    def separates(self, indices: Indices) -> list[bool]:
-        """Whether each of these draws may hold a separated unit."""
-        always = not self.sample.fit.counts.all()
-        return [always or len(self.fits.separated[index]) > 0 for index in indices]
+    def totals(self, indices: Indices) -> Matrix:
+        """The mass of each arm in these draws, separated units included."""
+        if self.fits.totals is None:
+            return arm_totals(self.sample, draw_masses(self.sample, self.fits.source, indices))
+        return self.fits.totals[indices]
 
     def many(self, indices: Indices) -> tuple[Matrix, Matrix, Indices]:
         """Matrices of counts and of odds, and the rows in them that hold these draws."""
@@ -108,7 +117,7 @@ class Draws(NamedTuple):
         odds = sample.refitter.odds(fits.coefficients[indices], fitted)
         return counts_to_solve(sample, counts, fitted), odds, np.arange(len(indices))
 
-# %% ../../nbs/bootstrap/03_draws.ipynb #04d0597f
+# %% ../../nbs/bootstrap/03_draws.ipynb #e28be176
 def _fit_batch(sample: Sample, task: tuple[int | Matrix, range, bool]) -> Fits:
     checkpoint()
     source, indices, keep = task
@@ -120,7 +129,9 @@ def _fit_batch(sample: Sample, task: tuple[int | Matrix, range, bool]) -> Fits:
     usable = have_estimand(sample, counts, fitted) & (imbalances <= 1e-10)
     estimates = np.where(usable, plain_estimates(sample, *made), np.nan)
     separated = [row.nonzero()[0] for row in before > (fitted > 0)]
-    return Fits(0, coefficients, separated, estimates, made if keep else None)
+    return Fits(
+        0, coefficients, separated, estimates, made if keep else None, arm_totals(sample, counts)
+    )
 
 # %% ../../nbs/bootstrap/03_draws.ipynb #1b8ac639
 def batches(n_draws: int, n_units: int) -> list[range]:
@@ -133,7 +144,7 @@ def is_small(n_draws: int, n_units: int) -> bool:
     """Whether a pass over the draws would be over before workers had started."""
     return n_draws * n_units < 200_000
 
-# %% ../../nbs/bootstrap/03_draws.ipynb #619598fe
+# %% ../../nbs/bootstrap/03_draws.ipynb #8ac3d75f
 def _fit_draws(sample: Sample, source: int | Matrix, n_draws: int, workers: Workers) -> Fits:
     n = len(sample.order)
     keep = n_draws * n <= KEPT_CELLS
@@ -153,7 +164,9 @@ def _fit_draws(sample: Sample, source: int | Matrix, n_draws: int, workers: Work
     separated = [units for batch in done for units in batch.separated]
     estimates = np.concatenate([batch.estimates for batch in done])
     parts = [np.vstack([batch.kept[k] for batch in done if batch.kept]) for k in range(2 * keep)]
-    return Fits(source, coefficients, separated, estimates, (parts[0], parts[1]) if keep else None)
+    totals = np.vstack([batch.totals for batch in done if batch.totals is not None])
+    kept = (parts[0], parts[1]) if keep else None
+    return Fits(source, coefficients, separated, estimates, kept, totals)
 
 # %% ../../nbs/bootstrap/03_draws.ipynb #9931f1f0
 @dataclass(frozen=True, repr=False, eq=False)

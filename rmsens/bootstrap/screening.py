@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['screened_value', 'Question', 'find_anchors', 'screen', 'Search', 'plain_limit']
 
-# %% ../../nbs/bootstrap/05_screening.ipynb #5ecf3b00
+# %% ../../nbs/bootstrap/05_screening.ipynb #82c2839a
 import heapq
 from collections import defaultdict
 from collections.abc import Callable
@@ -19,12 +19,12 @@ from .draws import KEPT_CELLS, Draws, batches
 from .maxima import Solve, make_problem
 from ..core.arrays import Indices, Matrix, Vector
 from ..core.parallel import checkpoint
-from ..method.sample import whole_sample
+from ..method.sample import Sample, whole_sample
 from ..method.sensitivity import ESTIMANDS, Allowance
-from ..solvers.certificate import TOLERANCE, Prices, ceiling, split_arms
+from ..solvers.certificate import TOLERANCE, Prices, ceiling, residuals
 from ..solvers.fast import solve_certified
 from ..solvers.problem import Hint, Problem
-from ..solvers.reuse import Anchor, draw_ceilings, tight_ceiling, with_split
+from ..solvers.reuse import Anchor, Anchors, draw_ceilings, tight_ceiling, with_split
 from ..solvers.splits import Hints, best_split, nearest_hint
 
 # %% ../../nbs/bootstrap/05_screening.ipynb #a16ed8a8
@@ -88,21 +88,37 @@ def find_anchors(draws: Draws, question: Question) -> list[Anchor]:
         anchors.append(Anchor(prices, allowance.between(start, stop - 1)))
     return anchors
 
-# %% ../../nbs/bootstrap/05_screening.ipynb #f4f56606
+# %% ../../nbs/bootstrap/05_screening.ipynb #ccf40055
+def _stacked(sample: Sample, anchors: list[tuple[int, Anchor]]) -> Anchors:
+    """Signed anchors that share a `lam`, as the kernel takes them."""
+    n1, columns = sample.n_treated, sample.columns
+    return Anchors(
+        np.array(
+            [residuals(columns, s * sample.outcome, n1, a.prices.multiplier) for s, a in anchors]
+        ),
+        np.array([a.prices.means + a.prices.thresholds for _, a in anchors]),
+        np.array([a.run[1:] for _, a in anchors]),
+        anchors[0][1].run.lam,
+        ESTIMANDS[sample.estimand].kinds,
+        n1,
+    )
+
+
 def screen(draws: Draws, anchors: list[tuple[int, Anchor]], indices: Indices) -> Matrix:
     """A ceiling for each of these draws (rows) under each signed anchor (columns)."""
-    sample, ceilings = draws.sample, np.empty((len(indices), len(anchors)))
-    kinds, unused = ESTIMANDS[sample.estimand].kinds, sample.norms
-    outcomes = {-1: -sample.outcome, 1: sample.outcome}
-    for rows in batches(len(indices), len(sample.order)):
+    n, ceilings = len(draws.sample.order), np.empty((len(indices), len(anchors)))
+    lams, most = [anchor.run.lam for _, anchor in anchors], max(2, KEPT_CELLS // n)
+    cuts = [k for k, lam in enumerate(lams) if k % most == 0 or lam != lams[k - 1]]
+    stacked = lru_cache(None if len(anchors) <= most else 0)(
+        lambda start, stop: _stacked(draws.sample, anchors[start:stop])
+    )
+    for rows in batches(len(indices), n):
         block = draws.many(indices[rows.start : rows.stop])
-        for column, (sign, anchor) in enumerate(anchors):
+        for start, stop in pairwise([*cuts, len(anchors)]):
             checkpoint()
-            everyone = Problem(
-                outcomes[sign], sample.columns, unused, unused, unused, sample.n_treated, 0, 0
+            ceilings[rows.start : rows.stop, start:stop] = draw_ceilings(
+                stacked(start, stop), block
             )
-            arms = split_arms(everyone, anchor.prices.multiplier)
-            ceilings[rows.start : rows.stop, column] = draw_ceilings(*arms, anchor, kinds, block)
     ceilings[np.isnan(draws.fits.estimates[indices])] = np.inf
     return ceilings
 

@@ -6,7 +6,7 @@
 __all__ = ['MAX_BANDS', 'EXTRA_ROWS', 'Ends', 'band_ends', 'Program', 'Masses', 'Optimum', 'Menu', 'weigh_end', 'arm_span',
            'make_menu', 'solve_on_highs', 'tiny_program']
 
-# %% ../../nbs/tight/00_bands.ipynb #e282aafa
+# %% ../../nbs/tight/00_bands.ipynb #3774503a
 import math
 from itertools import pairwise
 from typing import NamedTuple
@@ -16,7 +16,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from ..core.arrays import Indices, Matrix, Vector
-from ..core.kernels import kernel, subroutine
+from ..core.kernels import kernel, leaf
+from ..core.sparse import Columns
 from ..method.sensitivity import INVERSE, ONE, SHARE, Pair
 
 # %% ../../nbs/tight/00_bands.ipynb #386b6de5
@@ -53,13 +54,13 @@ def band_ends(lam: Pair, budgeted: tuple[bool, bool]) -> Ends:
         table[:, arm, : len(ends)] = np.transpose(ends)
     return Ends(table[0], table[1].astype(np.intp), table[2], counts)
 
-# %% ../../nbs/tight/00_bands.ipynb #0df22f90
+# %% ../../nbs/tight/00_bands.ipynb #48062a62
 class Program(NamedTuple):
     """One side of one sensitivity model. The treated come first."""
 
     gain: Vector
     base: Vector
-    columns: Matrix
+    columns: Columns
     n_treated: int
     kinds: tuple[int, int]
     ends: Ends
@@ -84,7 +85,7 @@ class Optimum(NamedTuple):
     prices: Vector
     shares: Matrix
 
-# %% ../../nbs/tight/00_bands.ipynb #ef3d686e
+# %% ../../nbs/tight/00_bands.ipynb #a02c0475
 class Menu(NamedTuple):
     """Each unit's mass times weight at each end (rows) and as fitted, with the budgets to scale."""
 
@@ -108,7 +109,7 @@ def weigh_end(mass: Vector, odds: Vector, factor: float, kind: int, out: Vector)
             out[i] = mass[i] * ((kind == INVERSE) + odds[i] * min(factor, 1e100))
 
 
-@subroutine
+@leaf
 def arm_span(program: Program, arm: int) -> tuple[int, int]:
     """Where the treated (arm 0) or the controls (arm 1) start and stop."""
     return (program.n_treated, len(program.gain)) if arm else (0, program.n_treated)
@@ -140,7 +141,7 @@ def make_menu(program: Program, masses: Masses) -> Menu:
     allowed[0], allowed[1] = masses.allowed[0] / total, masses.allowed[1] / total
     return Menu(weights, fitted, charge, allowed)
 
-# %% ../../nbs/tight/00_bands.ipynb #6ee4c5ed
+# %% ../../nbs/tight/00_bands.ipynb #a9c33a65
 MAX_BANDS = 5
 EXTRA_ROWS = MAX_BANDS + 3
 
@@ -150,12 +151,12 @@ def _coupling_rows(program: Program, menu: Menu, end: Indices, unit: Indices) ->
     arms = (np.arange(len(program.gain)) >= program.n_treated).astype(int)
     signs, arm, d = 1 - 2 * arms, arms[unit], program.columns.shape[1]
     weight, each = menu.weights[end, unit], np.arange(len(unit))
-    rows = np.zeros((d + EXTRA_ROWS, len(unit) + 1))
-    rows[:d, :-1] = program.columns[unit].T * signs[unit] * weight
+    rows, columns = np.zeros((d + EXTRA_ROWS, len(unit) + 1)), np.asarray(program.columns)
+    rows[:d, :-1] = columns[unit].T * signs[unit] * weight
     rows[d + program.ends.bands[arm, end], each] = signs[unit] * weight
     rows[np.array(program.pools)[arm] - 3, each] = program.ends.free[arm, end] * menu.charge[unit]
     rows[-1, :-1] = program.base[unit] * weight
-    rows[:d, -1] = -(signs * menu.fitted) @ program.columns
+    rows[:d, -1] = -(signs * menu.fitted) @ columns
     rows[-3:-1, -1] = -menu.allowed
     return sparse.csr_array(rows)
 

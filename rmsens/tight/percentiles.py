@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Sweep', 'tight_reach', 'tight_limits']
 
-# %% ../../nbs/tight/06_percentiles.ipynb #a9563d0f
+# %% ../../nbs/tight/06_percentiles.ipynb #2a917871
 import math
 from typing import NamedTuple
 
@@ -20,11 +20,11 @@ from ..core.arrays import Indices, Matrix, Vector
 from ..core.parallel import checkpoint
 from ..method.sample import whole_sample
 from .bands import Masses
-from .extremes import Side, Terms, arm_totals
-from .pricing import priced_ceilings
+from .extremes import Side, Terms
+from .pricing import column_costs, priced_ceilings
 from .sifting import Lead, inverse_curvature
 
-# %% ../../nbs/tight/06_percentiles.ipynb #adf58b48
+# %% ../../nbs/tight/06_percentiles.ipynb #f2a0b43b
 class Sweep:
     """Solves draws on request for one side, and remembers their values and prices."""
 
@@ -50,26 +50,20 @@ class Sweep:
             self.lead = self.lead._replace(prices=np.mean([self.anchor.prices, *found], axis=0))
 
     def _masses(self, index: int) -> Masses:
-        draw = self.draws.one(index)
-        return self.side.masses(draw, self._totals(np.array([index]), draw.counts[None])[0])
+        return self.side.masses(self.draws.one(index), self.draws.totals(np.array([index]))[0])
 
     def _lead(self, index: int) -> Lead:
         return Lead(self.own.get(index, self.lead.prices), self.lead.inverse)
 
-    def _totals(self, indices: Indices, mass: Matrix) -> Matrix:
-        totals = arm_totals(self.draws.sample, mass)
-        for row in np.flatnonzero(self.draws.separates(indices)):
-            totals[row] = arm_totals(self.draws.sample, self.draws.masses(indices[row]))
-        return totals
-
     def _rough_ceilings(self, indices: Indices) -> Vector:
         side, found = self.side, self.side.sign * self.draws.fits.estimates[indices]
-        failed = np.isnan(found)
+        failed, prices = np.isnan(found), self.lead.prices
+        priced = prices, column_costs(side.program, prices)
         for rows in [] if side.is_fixed else batches(len(indices), len(side.program.gain)):
             checkpoint()
             block = self.draws.many(indices[rows])
-            allowed = side.allowed(self._totals(indices[rows], block[0][block[2]]))
-            heights = priced_ceilings(side.program, self.lead.prices, block, allowed, side.charge)
+            allowed = side.allowed(self.draws.totals(indices[rows]))
+            heights = priced_ceilings(side.program, priced, block, allowed, side.charge)
             found[rows] = side.effect(heights)
         return np.where(failed, math.inf, found)
 

@@ -5,47 +5,37 @@
 # %% auto #0
 __all__ = ['polish']
 
-# %% ../../nbs/tight/02_polishing.ipynb #95e09635
+# %% ../../nbs/tight/02_polishing.ipynb #b58e8e1a
 import numpy as np
 
+from ..core.algebra import add_scaled, copy_of, inner
 from ..core.arrays import Matrix, Vector
 from ..core.kernels import kernel, subroutine
+from ..core.sparse import times
 from .bands import Menu, Program
-from .pricing import column_costs, fixed_worth, respond
+from .pricing import chosen_rows, column_costs, fixed_worth, respond
 
-# %% ../../nbs/tight/02_polishing.ipynb #dbfd339d
+# %% ../../nbs/tight/02_polishing.ipynb #265c0164
 @subroutine
 def _slope(program: Program, menu: Menu, prices: Vector, work: Matrix) -> Vector:
     """Take one step of Dinkelbach's on the last price, and return the slope along the others."""
-    costs, d = column_costs(program, prices), program.columns.shape[1]
+    costs = column_costs(program, prices)
     total, denominator = respond(program, menu, prices, costs, prices[-1], work)
     prices[-1] += (total + fixed_worth(menu, prices, costs)) / denominator
-    slope, bands, free = np.zeros(len(prices) - 1), program.ends.bands, program.ends.free
-    slope[-2], slope[-1] = menu.allowed[0], menu.allowed[1]
-    for i in range(len(costs)):
-        arm, k = int(i >= program.n_treated), int(work[3, i])
-        sign = 1.0 - 2 * arm
-        costs[i] = sign * (menu.fitted[i] - work[2, i])
-        slope[d + bands[arm, k]] -= sign * work[2, i]
-        if free[arm, k]:
-            slope[len(slope) - 2 + program.pools[arm]] -= menu.charge[i]
-    unmet = np.dot(costs, program.columns)
+    slope = chosen_rows(program, menu, work)[:-1]
     for j in range(len(slope)):
-        spare = j >= len(slope) - 2 and prices[j] <= 0 and slope[j] > 0
-        slope[j] = 0.0 if spare else (unmet[j] if j < d else slope[j]) / denominator
+        spare = j >= len(slope) - 2 and prices[j] <= 0 and slope[j] < 0
+        slope[j] = 0.0 if spare else -slope[j] / denominator
     return slope
 
-# %% ../../nbs/tight/02_polishing.ipynb #0ab1b963
+# %% ../../nbs/tight/02_polishing.ipynb #bc318094
 @subroutine
 def _learn(inverse: Matrix, step: Vector, change: Vector) -> None:
-    pulled, along, twice = np.dot(inverse, change), 0.0, 0.0
-    for j in range(len(step)):
-        along, twice = along + step[j] * change[j], twice + pulled[j] * change[j]
-    if along > 1e-16:
-        for j in range(len(step)):
-            for c in range(len(step)):
-                crossed = step[j] * pulled[c] + pulled[j] * step[c]
-                inverse[j, c] += ((1 + twice / along) * step[j] * step[c] - crossed) / along
+    pulled = times(inverse, change)
+    along, twice = inner(step, change), inner(pulled, change)
+    for j in range(len(step) if along > 1e-16 else 0):
+        add_scaled(inverse[j], ((1 + twice / along) * step[j] - pulled[j]) / along, step)
+        add_scaled(inverse[j], -step[j] / along, pulled)
 
 
 @kernel
@@ -58,7 +48,7 @@ def polish(
     for _ in range(steps):
         if not prices[-1] > cutoff - 1e-3:
             break
-        step, trial, change = np.dot(inverse, slope), prices.copy(), np.empty(len(slope))
+        step, trial, change = times(inverse, slope), copy_of(prices), np.empty(len(slope))
         for j in range(len(step)):
             step[j] = -step[j] if j < len(step) - 2 else max(-step[j], -0.8 * prices[j])
             trial[j] += step[j]
@@ -66,6 +56,6 @@ def polish(
         for j in range(len(step)):
             change[j] = after[j] - slope[j]
         _learn(inverse, step, change)
-        if trial[-1] < prices[-1] and np.isfinite(trial[-1]):
+        if trial[-1] < prices[-1] and trial[-1] > -np.inf:
             prices, slope = trial, after
     return prices
