@@ -31,7 +31,7 @@ def baseline_python() -> Path:
         for command in (
             [sys.executable, "-m", "venv", folder],
             ["git", "-C", HERE.parent, "archive", "--prefix=rmsens/", "-o", source, BASELINE],
-            [python, "-m", "pip", "install", "--quiet", source, *same],
+            [python, "-m", "pip", "install", "--quiet", "--no-compile", source, *same],
         ):
             subprocess.run([str(part) for part in command], check=True)
         done.touch()

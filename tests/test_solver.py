@@ -20,6 +20,8 @@ from rmsens.method.sensitivity import Model
 from rmsens.solvers import fast
 from rmsens.solvers.certificate import ceiling, kth_largest
 from rmsens.solvers.problem import contrast, random_problem
+from rmsens.solvers.reuse import Root, close_in, is_found
+from rmsens.tight import extremes
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*draws are too few")
 
@@ -176,9 +178,23 @@ def test_a_hair_of_imbalance_cannot_sink_a_ceiling():
     assert ceiling(fixed, np.full(2, 1e6), (0.0, 0.0)).value > estimate - 1e-9
 
 
-@pytest.mark.filterwarnings("ignore:The treatment is predicted perfectly")
-@pytest.mark.parametrize("balance", [None, ["site", "ward"]])
-def test_sparse_columns_give_the_answers_of_white_ones(balance):
+@pytest.mark.parametrize("slack", [1e-12, 1e-3, 0.3])
+def test_a_bracketed_root_is_never_below_the_true_one(slack):
+    """The highest of some falling lines has its root at the last of theirs. A floor may follow."""
+    rng = np.random.default_rng(0)
+    for floor in [-np.inf, -0.01, 0.0] * 100:
+        roots, falls = rng.normal(size=8), rng.lognormal(0, 2, 8)
+        root = Root(-np.inf, np.inf, start := roots.max() - rng.exponential(), start, 0.0)
+        for _ in range(60):
+            excess, fall = max((floor, 0), *zip(falls * (roots - root.guess), falls, strict=True))
+            root = close_in(root, excess, fall, slack)
+            assert root.low - 1e-14 <= roots.max() <= root.high
+            if is_found(root, slack):
+                break
+        assert root.high - roots.max() <= 1.01 * slack * (1 + abs(root.guess))
+
+
+def sparse_and_white(balance):
     rng, n = np.random.default_rng(0), 900
     frame = make_frame("plain", 0, n=n).assign(
         site=rng.integers(45, size=n).astype(str), ward=rng.zipf(2, n).clip(max=12).astype(str)
@@ -188,6 +204,25 @@ def test_sparse_columns_give_the_answers_of_white_ones(balance):
     white = copy.copy(study)
     vars(white)["sample"] = dataclasses.replace(study.sample, basis=None)
     assert isinstance(study.sample.columns, Sparse) and not isinstance(white.sample.columns, Sparse)
+    return study, white
+
+
+@pytest.mark.filterwarnings("ignore::rmsens.RmsensWarning")
+def test_the_tight_method_with_sparse_columns(monkeypatch):
+    study, white = sparse_and_white(None)
+    reference = both(white, 2, 0.05, method="tight", solver="lp")
+    assert_allclose(both(study, 2, 0.05, method="tight", solver="lp"), reference, atol=1e-7)
+    monkeypatch.setattr(extremes, "solve_on_highs", lambda *_: pytest.fail("fell back on HiGHS"))
+    assert_allclose(both(study, 2, 0.05, method="tight"), reference, atol=1e-7)
+    options = {"method": "tight", "n_resamples": 80, "rng": 0}
+    found = [rmsens.confidence_interval(s, 2, 0.05, **options) for s in (study, white)]
+    assert_allclose(*([one.lower, one.upper] for one in found), atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:The treatment is predicted perfectly")
+@pytest.mark.parametrize("balance", [None, ["site", "ward"]])
+def test_sparse_columns_give_the_answers_of_white_ones(balance):
+    study, white = sparse_and_white(balance)
     assert_allclose(both(study, 2, 0.05), both(white, 2, 0.05, solver="lp"), atol=1e-7)
     assert_allclose(both(study, 2, 0.05, solver="lp"), both(white, 2, 0.05), atol=1e-7)
     found = [rmsens.confidence_interval(s, 2, 0.05, n_resamples=80, rng=0) for s in (study, white)]

@@ -5,18 +5,21 @@
 # %% auto #0
 __all__ = ['PILOTS', 'Reach', 'narrowing', 'paper_narrowing']
 
-# %% ../../nbs/bootstrap/08_narrowing.ipynb #97f2fd7b
+# %% ../../nbs/bootstrap/08_narrowing.ipynb #e0d465d4
 from typing import NamedTuple
 
 import numpy as np
 
-from .draws import Draws
-from .maxima import Solve, maximise
+from .draws import Draws, is_small
+from .maxima import Solve, make_problem
+from .screening import Question
 from ..core.arrays import Vector
-from ..method.sample import plain_estimate, whole_sample
+from ..core.parallel import run_tasks
+from ..method.sample import Draw, plain_estimate, whole_sample
 from ..method.sensitivity import Allowance
+from ..solvers.splits import Hints, best_split
 
-# %% ../../nbs/bootstrap/08_narrowing.ipynb #c011fb0f
+# %% ../../nbs/bootstrap/08_narrowing.ipynb #03fd9107
 PILOTS = 40
 
 
@@ -42,14 +45,24 @@ def narrowing(draws: Draws, below: Reach, above: Reach) -> float:
     return round(max(0.0, float(np.mean(closed or runaway or [0]))), 12)
 
 
-def paper_narrowing(draws: Draws, allowance: Allowance) -> float:
+def _paper_reach(draws: Draws, question: Question) -> Reach:
+    (sign, allowance), hints = question, Hints()
+
+    def maximum(draw: Draw, known: Hints) -> float:
+        problem = make_problem(draws.sample, draw, sign, allowance.lam)
+        found = best_split(problem, [(np.inf, allowance)], Solve(), known)
+        return found.value if found else np.inf
+
+    bound, failed = (
+        maximum(whole_sample(draws.sample), hints),
+        np.isnan(draws.fits.estimates[:PILOTS]),
+    )
+    pilots = [np.inf if no else maximum(draws.one(b), dict(hints)) for b, no in enumerate(failed)]
+    return Reach(bound, np.array(pilots))
+
+
+def paper_narrowing(draws: Draws, allowance: Allowance, n_jobs: int | None = 1) -> float:
     """`b` for the paper's program."""
-    sample, usable = draws.sample, ~np.isnan(draws.fits.estimates[:PILOTS])
-
-    def reach(sign: int) -> Reach:
-        pilots = np.full(len(usable), np.inf)
-        for index in np.flatnonzero(usable).tolist():
-            pilots[index] = maximise(sample, draws.one(index), sign, allowance, Solve()).value
-        return Reach(maximise(sample, whole_sample(sample), sign, allowance, Solve()).value, pilots)
-
-    return narrowing(draws, reach(-1), reach(1))
+    sides = [Question(sign, allowance) for sign in (-1, 1)]
+    small = is_small(10 * PILOTS, len(draws.sample.order))
+    return narrowing(draws, *run_tasks(_paper_reach, draws, sides, n_jobs=n_jobs, small=small))

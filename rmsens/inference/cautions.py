@@ -128,19 +128,19 @@ def skew_cautions(study: Study, method: str) -> list[str]:
         "or cap its extreme values."
     ]
 
-# %% ../../nbs/inference/18_cautions.ipynb #9735e0f7
-def columns_signal(draws: Draws, assumed: Allowance | Terms) -> float:
+# %% ../../nbs/inference/18_cautions.ipynb #d6360897
+def columns_signal(draws: Draws, assumed: Allowance | Terms, n_jobs: int | None = 1) -> float:
     """`b` over the standard deviation of the draws' estimates."""
     estimates = draws.fits.estimates[np.isfinite(draws.fits.estimates)]
     if len(estimates) < 2 or estimates.std() < 1e-10:
         return 0.0
     if isinstance(assumed, Allowance):
-        b = paper_narrowing(draws, assumed)
+        b = paper_narrowing(draws, assumed, n_jobs)
     else:
         b = narrowing(draws, *(tight_reach(draws, sign, assumed) for sign in (-1, 1)))
     return b / float(estimates.std())
 
-# %% ../../nbs/inference/18_cautions.ipynb #28957dc2
+# %% ../../nbs/inference/18_cautions.ipynb #2a8aaaef
 LEAST_CROWDING = 0.8
 
 
@@ -159,7 +159,7 @@ def column_cautions(plan: Plan, assumed: Allowance | Terms) -> list[str]:
         possible = crowding(study.sample, max(assumed.lam)) > LEAST_CROWDING
         remedy = 'Use method="tight", which corrects for this.'
     n_columns = study.sample.balanced.shape[1] or study.sample.signed.shape[1] - 1
-    if not (possible and n_columns and columns_signal(draws, assumed) > most):
+    if not (possible and n_columns and columns_signal(draws, assumed, plan.workers.n_jobs) > most):
         return []
     return [
         f"Balancing {n_columns:,} columns with {study.n:,} units narrows the bounds, the more so as lam "
