@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
 
 import rmsens
 
@@ -104,6 +105,15 @@ def test_an_outlier_matters_only_if_it_carries_weight():
 def test_a_huge_sampling_weight_warns():
     study = study_of(simulated().assign(w=np.r_[100, np.ones(499)]), weights="w")
     assert "sampling weights" in warned(WEIGHTS, rmsens.bounds, study, 2)
+
+
+def test_a_learner_warns_of_limits_and_given_scores_leave_a_note():
+    frame = simulated()
+    study = study_of(frame, learner=LogisticRegression())
+    warned("learner's error", ANALYSES["interval"], study)
+    rmsens.bounds(study, 2)
+    given = ANALYSES["interval"](study_of(frame.assign(e=expit(frame.x0 - 0.4)), scores="e"))
+    assert "may be too narrow" in " ".join(given.notes)
 
 
 @pytest.mark.parametrize("method", ["paper", "tight"])

@@ -4,7 +4,8 @@
 
 # %% auto #0
 __all__ = ['THRESHOLDS', 'NEVER_MET', 'LEAST_CROWDING', 'Thresholds', 'Arm', 'weigh_arms', 'weight_cautions', 'residual_skewness',
-           'skew_signal', 'skew_cautions', 'columns_signal', 'crowding', 'column_cautions', 'voiced', 'with_cautions']
+           'skew_signal', 'skew_cautions', 'columns_signal', 'crowding', 'column_cautions', 'learner_cautions',
+           'study_cautions', 'voiced', 'with_cautions']
 
 # %% ../../nbs/inference/18_cautions.ipynb #2a83dce2
 import math
@@ -166,7 +167,21 @@ def column_cautions(plan: Plan, assumed: Allowance | Terms) -> list[str]:
         f"grows. Limits may be too narrow, and robustness overstated. {remedy}"
     ]
 
-# %% ../../nbs/inference/18_cautions.ipynb #3af329c1
+# %% ../../nbs/inference/18_cautions.ipynb #16a6ba88
+def learner_cautions(study: Study) -> list[str]:
+    """What to say if the scores were learned."""
+    caution = (
+        "The limits leave out the learner's error, so they may be too narrow. Allow for it with a "
+        "somewhat larger lam, and see how far a second learner moves the result."
+    )
+    return [caution] * study.design.learned
+
+
+def study_cautions(study: Study, method: str) -> list[str]:
+    """The cautions that hold for any limit, whatever is assumed of the confounding."""
+    return weight_cautions(study, method) + skew_cautions(study, method) + learner_cautions(study)
+
+# %% ../../nbs/inference/18_cautions.ipynb #62d97c8f
 def voiced(cautions: list[str]) -> tuple[str, ...]:
     """Warn of each caution, and return them as notes."""
     for caution in cautions:
@@ -177,6 +192,5 @@ def voiced(cautions: list[str]) -> tuple[str, ...]:
 def with_cautions(plan: Plan, assumed: Allowance | Terms) -> Plan:
     """`plan`, having warned of whatever may make its limits under `assumed` too narrow."""
     with one_blas_thread():
-        cautions = weight_cautions(plan.study, plan.method) + skew_cautions(plan.study, plan.method)
-        cautions += column_cautions(plan, assumed)
+        cautions = study_cautions(plan.study, plan.method) + column_cautions(plan, assumed)
     return replace(plan, cautions=voiced(cautions))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LOG_RATIO_PER_SD', 'ratio_e_value', 'interval_e_value', 'EValue', 'e_value']
 
-# %% ../../nbs/inference/17_evalue.ipynb #fc81d29e
+# %% ../../nbs/inference/17_evalue.ipynb #0299af11
 import math
 from dataclasses import dataclass, field, replace
 
@@ -18,7 +18,7 @@ from ..core.errors import InputError
 from ..core.options import Options, documented, null_value
 from ..core.parallel import Workers
 from ..core.records import Record, number, percent, rounded_down
-from .cautions import skew_cautions, voiced, weight_cautions
+from .cautions import study_cautions, voiced
 from ..method.sample import Sample, plain_estimate, whole_sample
 from ..method.study import Study
 
@@ -133,7 +133,7 @@ class EValue(Record):
         )
         return (source, contrast, *self.cautions, self.resamples.sentence, *self.resamples.notes)
 
-# %% ../../nbs/inference/17_evalue.ipynb #67f2fae8
+# %% ../../nbs/inference/17_evalue.ipynb #fca6ed72
 @documented
 def e_value(
     study: Study,
@@ -171,5 +171,5 @@ def e_value(
     limits = _ratio_limits(each, spend_level(confidence_level, alternative, 0), sample)
     found = (ratio_e_value(ratio), interval_e_value(*limits), ratio, limits)
     approximate = not (binary or sample.is_ratio)
-    cautions = voiced(weight_cautions(study, "paper") + skew_cautions(study, "paper"))
+    cautions = voiced(study_cautions(study, "paper"))
     return EValue(*found, approximate, null, confidence_level, study, resamples, cautions)

@@ -46,7 +46,7 @@ from rmsens.method.sampling import (
 )
 from .scores import calibration_cautions, cross_fit, log_odds
 
-# %% ../../nbs/method/17_design.ipynb #d18b745f
+# %% ../../nbs/method/17_design.ipynb #65c9eda0
 @dataclass(frozen=True, eq=False)
 class Design:
     """Checked arrays for one study. `data` holds every row of the columns that were used."""
@@ -79,6 +79,11 @@ class Design:
     def scores(self) -> Hashable | None:
         """The column of the analyst's own scores, whose log-odds end the matrix."""
         return dict(self.named).get("scores")
+
+    @property
+    def learned(self) -> bool:
+        """Whether the scores came from a learner. Their name says so, in a stored study too."""
+        return str(self.scores).startswith(_LEARNED)
 
     @property
     def mass(self) -> Vector:
