@@ -15,7 +15,7 @@ from rmsens.present.cli import app
 from rmsens.publishing.runner import report_parameters
 from rmsens.reproduction.rates import count_hits, level_check
 from rmsens.reproduction.runs import REPORTS, Reproduction, load_deliberate_errors
-from rmsens.reproduction.scenarios import SCENARIOS, find_targets
+from rmsens.reproduction.scenarios import SCENARIOS, Targets, find_targets
 from rmsens.reproduction.scorecard import load_scorecard
 from rmsens.reproduction.trials import Run, load_replications, replicate, without_correction
 
@@ -127,14 +127,14 @@ def test_coverage_on_a_cluster_gives_the_rows_of_one_core(tmp_path):
     small = f"-p n 100 -p n_sets 8 -p n_resamples 80 --out {tmp_path.as_posix()}"
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with (
-        LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         words = ["reproduce", "coverage", *small.split(), "-p", "designs", json.dumps(SOME_DESIGNS)]
         done = CliRunner().invoke(app, [*words, "--scheduler", cluster.scheduler.address])
         (executed,) = client.run(lambda dask_worker: dask_worker.state.executed_count).values()
     assert done.exit_code == 0, done.output
-    assert executed >= len(SOME_DESIGNS)
+    assert executed >= len(SOME_DESIGNS)  # joblib may batch the data sets
 
     card = load_scorecard(tmp_path / "coverage")
     assert verdicts(card) == ["pass"] * 4 and "Claims of the paper" not in card.sentence
@@ -142,9 +142,9 @@ def test_coverage_on_a_cluster_gives_the_rows_of_one_core(tmp_path):
     assert_complete(Reproduction(tmp_path / "index.html", {"coverage": card}, {}), "coverage", 2)
     rows = load_replications(tmp_path / "coverage/tables/replications.csv")
     assert rows.groupby(["design", "analysis"]).size().tolist() == [8] * 6
-    here = [row for name in SOME_DESIGNS for row in replicate(Run(name, 100, 80, 0), 7)]
-    there = rows[rows.data_set == 7].reset_index(drop=True)
-    pd.testing.assert_frame_equal(there, pd.DataFrame(here), check_exact=True)
+    runs = [Run(name, 100, 80, 0) for name in SOME_DESIGNS]
+    here = [row for run in runs for index in range(8) for row in replicate(run, index)]
+    pd.testing.assert_frame_equal(rows, pd.DataFrame(here), check_exact=True)
 
 
 def test_the_correction_passes_where_its_absence_fails():
@@ -159,9 +159,17 @@ def test_the_correction_passes_where_its_absence_fails():
 
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_every_design_gives_limits_for_each_of_its_analyses(name):
-    rows = pd.DataFrame(replicate(Run(name, 250, 80, 0), 0))
+    rows = pd.DataFrame(replicate(Run(name, 500, 80, 0), 0))
     assert tuple(rows.analysis) == SCENARIOS[name].analyses
     assert (rows.lower < rows.upper).all()
+
+
+def test_a_refused_data_set_counts_as_a_miss_with_a_warning():
+    name = "30 clusters, treated whole"
+    rows = pd.DataFrame(replicate(Run(name, 250, 80, 0), 0))
+    assert rows.warning[0].startswith("Refused: all the treated are in one cluster")
+    counts = count_hits(rows, {name: Targets(0, 1, 0)}).loc[name, "tight"]
+    assert counts[["sets", "lower", "upper", "warned"]].tolist() == [1, 0, 0, 1]
 
 
 @pytest.mark.parametrize("error", FAULTS)

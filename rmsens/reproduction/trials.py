@@ -6,8 +6,9 @@
 __all__ = ['ALONE', 'ANALYSES', 'COLUMNS', 'Trial', 'Finding', 'Run', 'make_trial', 'replicate', 'without_correction',
            'load_replications', 'run_design']
 
-# %% ../../nbs/reproduction/05_trials.ipynb #eae90ef3
+# %% ../../nbs/reproduction/05_trials.ipynb #da3b483f
 import math
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -129,7 +130,7 @@ ANALYSES: dict[str, Callable[[Trial], Finding]] = {
     "without the learner": _limits,
 }
 
-# %% ../../nbs/reproduction/05_trials.ipynb #df8c953c
+# %% ../../nbs/reproduction/05_trials.ipynb #3ea6e0d4
 class Run(NamedTuple):
     """A design by name, with the report's parameters."""
 
@@ -146,9 +147,16 @@ def make_trial(run: Run, index: int) -> Trial:
     return Trial(one, data, run.n_resamples, int(random.integers(2**63)))
 
 
+_ONE_LISTENER = threading.Lock()
+
+
 def _heard(analysis: str, trial: Trial) -> dict[str, Any]:
-    with _listening() as said:
-        found = ANALYSES[analysis](trial)
+    with _ONE_LISTENER, _listening() as said:
+        try:
+            found = ANALYSES[analysis](trial)
+        except InputError as error:
+            found = Finding(math.nan, math.nan)
+            warn(f"Refused: {error}")
     return found._asdict() | {"warning": " | ".join(said)}
 
 
