@@ -23,7 +23,9 @@ DESIGNS = [
 ]
 
 
-def make_data(rng, n_clusters, n_treated, share):
+def make_data(
+    rng: np.random.Generator, n_clusters: int, n_treated: int | None, share: float | None
+) -> dict[str, np.ndarray]:
     first = round(UNITS * (share or 1 / n_clusters))
     cluster = np.r_[np.zeros(first, int), 1 + np.arange(UNITS - first) % (n_clusters - 1)]
     z = rng.random(UNITS) < 0.5 if n_treated is None else cluster < n_treated
@@ -31,7 +33,7 @@ def make_data(rng, n_clusters, n_treated, share):
     return {"y": y, "z": z, "cluster": cluster}
 
 
-def covers(counts, y, z, cluster):
+def covers(counts: np.ndarray, y: np.ndarray, z: np.ndarray, cluster: np.ndarray) -> bool:
     n = cluster.max() + 1
     with np.errstate(invalid="ignore"):
         treated, control = (
