@@ -896,6 +896,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                'rmsens/inference/thresholds.py'),
                                              'rmsens.inference.thresholds.Tipping.table': ( 'inference/thresholds.html#tipping.table',
                                                                                             'rmsens/inference/thresholds.py'),
+                                             'rmsens.inference.thresholds._along': ( 'inference/thresholds.html#_along',
+                                                                                     'rmsens/inference/thresholds.py'),
                                              'rmsens.inference.thresholds._bounds_hold': ( 'inference/thresholds.html#_bounds_hold',
                                                                                            'rmsens/inference/thresholds.py'),
                                              'rmsens.inference.thresholds._finite': ( 'inference/thresholds.html#_finite',

@@ -149,11 +149,15 @@ def _bounds_hold(factor: float, share: float, null: str) -> str:
         else f"{opening} never reach {null}."
     )
 
-# %% ../../nbs/inference/19_thresholds.ipynb #9483d7d3
+# %% ../../nbs/inference/19_thresholds.ipynb #17ca6864
 def _reach(null: float, find: Callable[..., Any], **model: float) -> float:
     """At least 0 if `null` is between the ends that `find` gives for `model`."""
     found = find(**model)
     return float(min(null - found.lower, found.upper - null))
+
+
+def _along(reach: Callable[..., float], name: str) -> Callable[[float], float]:
+    return lambda value: reach(**{name: value})
 
 
 def _terms(inquiry: Inquiry) -> dict[str, Any]:
@@ -161,10 +165,11 @@ def _terms(inquiry: Inquiry) -> dict[str, Any]:
     plan = inquiry.plan
     terms = {name: getattr(plan, name) for name in ("method", "bias_correction", "narrow", "xi")}
     terms |= {"scope": inquiry.scope, "confidence_level": inquiry.confidence_level}
-    terms["alternative"] = {(-1,): "greater", (1,): "less"}.get(inquiry.tails.sides, "two-sided")
+    one_sided: dict[tuple[int, ...], str] = {(-1,): "greater", (1,): "less"}
+    terms["alternative"] = one_sided.get(inquiry.tails.sides, "two-sided")
     return terms | plan.workers._asdict() | {"resamples": plan.resamples}
 
-# %% ../../nbs/inference/19_thresholds.ipynb #fee1a491
+# %% ../../nbs/inference/19_thresholds.ipynb #5397ff87
 def tipping_points(curve: RobustnessCurve, share: float, zeta: float | None = None) -> Tipping:
     """The points for a significant finding, on the terms and draws of its `curve`.
 
@@ -176,9 +181,9 @@ def tipping_points(curve: RobustnessCurve, share: float, zeta: float | None = No
     bound = partial(_reach, null, partial(bounds, study, scope=scope, method=curve.method))
     factor, shares = float(curve.table.lam.max()), [math.nan] * 3
     with warnings.catch_warnings(action="ignore", category=RmsensWarning):
-        factors = [last_clear(lambda x, f=f: f(lam=x), FACTORS, factor) for f in (limit, bound)]
+        factors = [last_clear(_along(f, "lam"), FACTORS, factor) for f in (limit, bound)]
         if not math.isnan(share):
-            shares = [last_clear(lambda x, f=f: f(delta=x), SHARES, share) for f in (limit, bound)]
+            shares = [last_clear(_along(f, "delta"), SHARES, share) for f in (limit, bound)]
             shares.append(rounded_down(share, 2))
     points = (factors[0], shares[0], rounded_down(factor, 3), shares[2], factors[1], shares[1])
     return Tipping(*points, null, scope, inquiry.confidence_level)

@@ -283,7 +283,7 @@ def condition(frame: pd.DataFrame, subset: Hashable) -> pd.Series:
             "true and false, or a condition such as \"age >= 50 & sex == 'female'\"."
         ) from None
 
-# %% ../../nbs/method/11_expressions.ipynb #463bbfb5
+# %% ../../nbs/method/11_expressions.ipynb #2a8ce5df
 def _natural_spline(x: Any, df: int = 1, knots: Any = None) -> Any:
     """A basis for the curves of R's `ns`, with its knots at the same quantiles."""
     from scipy.interpolate import CubicSpline
@@ -313,7 +313,7 @@ def _vocabulary() -> dict[str, Any]:
         **dict.fromkeys(["factor", "as_factor", "ordered", "as_character"], factor),
         "relevel": lambda x, ref: factor(x),
         "as_numeric": lambda x: pd.Series(getattr(x, "__wrapped__", x)).astype(float),
-        "log": lambda x, base=np.e: np.log(x) / np.log(base),
+        "log": lambda x, base=None: np.log(x) / (1 if base is None else np.log(base)),
         "interaction": lambda *xs: factor(pd.Series(map(str, zip(*xs, strict=True)))),
         "c": lambda *items: list(items),
         **{"ifelse": np.where, "pmin": np.minimum, "pmax": np.maximum, "log1p": np.log1p},
@@ -321,7 +321,7 @@ def _vocabulary() -> dict[str, Any]:
         **{"ns": _natural_spline, "cut": _cut, "Inf": np.inf},
     }
 
-# %% ../../nbs/method/11_expressions.ipynb #9de0f903
+# %% ../../nbs/method/11_expressions.ipynb #c6a56b96
 def _call(function: str, *args: ast.expr) -> ast.expr:
     return ast.Call(ast.parse(function, mode="eval").body, list(args), [])
 
@@ -329,8 +329,8 @@ def _call(function: str, *args: ast.expr) -> ast.expr:
 class _RowByRow(ast.NodeTransformer):
     def visit(self, node: ast.AST) -> Any:
         match node:
-            case ast.BinOp(ast.Compare() as left, ast.Pow(), ast.Compare() as right):
-                return _call("np.logical_xor", self.visit(left), self.visit(right))
+            case ast.BinOp(ast.Compare() as one, ast.Pow(), ast.Compare() as other):
+                return _call("np.logical_xor", self.visit(one), self.visit(other))
         match node := self.generic_visit(node):
             case ast.BoolOp(op=op, values=parts):
                 function = "np.logical_and" if isinstance(op, ast.And) else "np.logical_or"

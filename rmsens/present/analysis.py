@@ -150,7 +150,7 @@ class Analysis(Findings, Record):
         parts += ["<ul>", *(f"<li>{html.escape(note)}</li>" for note in self.notes), "</ul>"]
         return f'<div class="rmsens tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
-# %% ../../nbs/present/15_analysis.ipynb #b974f2d1
+# %% ../../nbs/present/15_analysis.ipynb #105645a2
 _STORED = (
     *("scope", "confidence_level", "alternative", "zeta", "narrow", "null", "n_resamples", "seed"),
     *("solver", "time_limit", "xi", "method", "bias_correction"),
@@ -175,8 +175,9 @@ def _analysis(study: Study, settings: dict[str, Any], workers: Workers) -> Analy
         if settings["method"] == "auto" and found.method == "paper":
             tight = find_tight(found, workers)
         e_value = find_e_value(found)
-    shared = {"e_value": e_value, "warnings": (*study.warnings, *given)}
-    return Analysis(**vars(found) | shared, tight=tight and Analysis(**vars(tight) | shared))
+    shared: dict[str, Any] = {"e_value": e_value, "warnings": (*study.warnings, *given)}
+    beside = Analysis(**vars(tight) | shared) if tight else None
+    return Analysis(**vars(found) | shared, tight=beside)
 
 # %% ../../nbs/present/15_analysis.ipynb #173e87b2
 @documented

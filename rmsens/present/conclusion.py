@@ -13,7 +13,7 @@ from ..core.records import number, percent, rounded_down
 from ..method.study import Study
 from .findings import Findings
 
-# %% ../../nbs/present/12_conclusion.ipynb #e3197e87
+# %% ../../nbs/present/12_conclusion.ipynb #8afcf7a7
 def _comparison(study: Study) -> str:
     yes, no = (f"{study.label(study.treatment)} = {value}" for value in study.design.labels)
     subset = study.arguments.get("subset")
@@ -23,7 +23,7 @@ def _comparison(study: Study) -> str:
         f"{opening} compared {study.n_treated:,} treated units ({yes}) with {study.n_control:,} "
         f"controls ({no}){dropped}.",
         study.event and f"The event is {study.label(study.outcome)} = {study.event}.",
-        study.sampling and f"The design has {study.sampling_phrase}.",
+        study.sampling_phrase and f"The design has {study.sampling_phrase}.",
     ]
     return " ".join(filter(None, sentences))
 
@@ -69,7 +69,7 @@ def _estimate(findings: Findings) -> str:
         return f"{opening} (one-sided {level} confidence interval: {limits})."
     return f"{opening} ({level} confidence interval {limits})."
 
-# %% ../../nbs/present/12_conclusion.ipynb #426e5c00
+# %% ../../nbs/present/12_conclusion.ipynb #f68b383b
 METHOD_NAMES = {"paper": "the method of Cui and Li", "tight": "the tight method"}
 
 
@@ -93,7 +93,8 @@ def _robustness(findings: Findings) -> str | None:
             "finding to lose. That does not show that the effect is absent: allowing for hidden "
             "confounding only widens the interval."
         )
-    return findings.tipping and f"{by} the{findings.tipping.sentence.removeprefix('The')}"
+    tipping = findings.tipping
+    return f"{by} the{tipping.sentence.removeprefix('The')}" if tipping else None
 
 
 def _needed(findings: Findings) -> str | None:

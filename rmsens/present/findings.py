@@ -116,7 +116,7 @@ def find_all(
 def _has_yardstick(study: Study) -> bool:
     return bool((study.kept & study.design.made_from(study.design.covariates)).any())
 
-# %% ../../nbs/present/10_findings.ipynb #54ffddea
+# %% ../../nbs/present/10_findings.ipynb #e20c6248
 _PAPER_ONLY = ("zeta", "narrow", "solver", "time_limit")
 
 
@@ -128,8 +128,10 @@ def find_tight(paper: Findings, workers: Workers) -> Findings:
 
 def find_e_value(findings: Findings) -> EValue | None:
     """The E-value, if there are draws and the null can be read as a risk ratio."""
+    if findings.interval is None:
+        return None
     try:
-        return findings.interval and e_value(findings.study, **limit_terms(findings, "null"))
+        return e_value(findings.study, **limit_terms(findings, "null"))
     except InputError:
         return None
 

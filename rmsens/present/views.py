@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['MAX_FACTOR', 'round_factors', 'round_shares', 'closeup_grids', 'profile_table', 'contour_axes', 'contour_grid']
 
-# %% ../../nbs/present/11_views.ipynb #0caed056
+# %% ../../nbs/present/11_views.ipynb #b4db978b
 import math
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,13 +19,11 @@ from ..inference.curve import RobustnessCurve
 from ..inference.grid import Grid, sensitivity_grid
 from .findings import MODEL_TERMS, Findings, limit_terms
 
-# %% ../../nbs/present/11_views.ipynb #475ffb5e
+# %% ../../nbs/present/11_views.ipynb #1b1aa79b
 MAX_FACTOR = 100
 
 
-def _regrid(
-    findings: Findings, lam: list[float], delta: list[float], **workers: bool | None
-) -> Grid:
+def _regrid(findings: Findings, lam: list[float], delta: list[float], **workers: Any) -> Grid:
     """The grid of `findings` for other models, on the fast solver."""
     terms = limit_terms(findings, *MODEL_TERMS) | workers
     with warnings.catch_warnings(
