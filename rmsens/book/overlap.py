@@ -15,7 +15,7 @@ from scipy.special import expit
 
 from .confounding import Array, weighted_gap
 
-# %% ../../nbs/book/02_overlap.ipynb #4fe128ba
+# %% ../../nbs/book/02_overlap.ipynb #044cf8b7
 def newton_logits(columns: Array, z: Array, k: Array) -> Array:
     """The fitted log-odds of a logistic regression of `z` on `columns`, with counts `k`."""
     left, sizes, _ = np.linalg.svd(columns, full_matrices=False)
@@ -26,7 +26,7 @@ def newton_logits(columns: Array, z: Array, k: Array) -> Array:
         step = basis @ np.linalg.solve(curvature, slope)
         eta = eta + step
         if np.abs(step).max() < 1e-7:
-            return eta
+            return np.asarray(eta)
     raise RuntimeError("The logistic fit did not converge.")
 
 # %% ../../nbs/book/02_overlap.ipynb #f8288d45

@@ -27,11 +27,11 @@ def weights_at_ends(fit: Fitted, lam: float) -> Array:
     eta = np.where(np.isinf(shifts), 0, fit.eta[:, None])  # an infinite shift overrides the fit
     return np.asarray(expit(-fit.s[:, None] * (eta + shifts)))
 
-# %% ../../nbs/book/08_tightening.ipynb #403a48d1
+# %% ../../nbs/book/08_tightening.ipynb #0a5112ee
 def budget_rows(z: Array, charge: Array, delta: Any, pooled: bool) -> Array:
     """One row for each arm, or one for everyone."""
     groups = np.array([charge] if pooled else [charge * z, charge * ~z])
-    return np.c_[np.kron(groups, BAND != 1), -groups.sum(axis=1) * delta]
+    return np.column_stack([np.kron(groups, BAND != 1), -groups.sum(axis=1) * delta])
 
 
 def banded_program(fit: Fitted, lam: float, budgets: Array, ratio: bool = False) -> Program:
