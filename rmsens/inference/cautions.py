@@ -93,7 +93,7 @@ def weight_cautions(study: Study, method: str) -> list[str]:
         f"of {arm.effective:,.0f}. Bounds are unsteady, and limits may be too narrow. {remedy}"
     ]
 
-# %% ../../nbs/inference/18_cautions.ipynb #d91674e4
+# %% ../../nbs/inference/18_cautions.ipynb #979a4232
 def residual_skewness(sample: Sample) -> float:
     """The skewness of the outcome about its linear fit on the arm and the model's columns."""
     sign = np.where(np.arange(len(sample.order)) < sample.n_treated, 1.0, -1.0)
@@ -107,7 +107,7 @@ def residual_skewness(sample: Sample) -> float:
 
 def skew_signal(sample: Sample) -> float:
     """The size of that skewness, over the root of the smaller arm's effective size."""
-    return abs(residual_skewness(sample)) / min(arm.effective for arm in weigh_arms(sample)) ** 0.5
+    return abs(residual_skewness(sample)) / math.sqrt(min(a.effective for a in weigh_arms(sample)))
 
 # %% ../../nbs/inference/18_cautions.ipynb #c7a67856
 def skew_cautions(study: Study, method: str) -> list[str]:
@@ -141,14 +141,14 @@ def columns_signal(draws: Draws, assumed: Allowance | Terms, n_jobs: int | None 
         b = narrowing(draws, *(tight_reach(draws, sign, assumed) for sign in (-1, 1)))
     return b / float(estimates.std())
 
-# %% ../../nbs/inference/18_cautions.ipynb #2a8aaaef
+# %% ../../nbs/inference/18_cautions.ipynb #1b5c7246
 LEAST_CROWDING = 0.8
 
 
 def crowding(sample: Sample, lam: float) -> float:
     """`d log(lam) / sqrt(n)`, with the effective `n` of a difference."""
     spread = math.sqrt(sum(1 / arm.effective for arm in weigh_arms(sample)))
-    return sample.balanced.shape[1] * min(math.log(lam), 20) * spread
+    return int(sample.balanced.shape[1]) * min(math.log(lam), 20) * spread
 
 
 def column_cautions(plan: Plan, assumed: Allowance | Terms) -> list[str]:
