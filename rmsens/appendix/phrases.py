@@ -16,7 +16,7 @@ from ..inference.bounds import Bounds
 from ..method.study import Study
 from ..present.analysis import Analysis
 
-# %% ../../nbs/appendix/00_phrases.ipynb #bc531e3e
+# %% ../../nbs/appendix/00_phrases.ipynb #792d9f36
 SHORT_NAMES = {"paper": "Cui and Li", "tight": "Tight"}
 _METHODS = {"paper": "the method of Cui and Li (2025)", "tight": "the tight method of rmsens"}
 
@@ -46,7 +46,7 @@ def subject(analysis: Analysis) -> str:
 
 def level_words(analysis: Analysis) -> str:
     """The confidence level, with "one-sided" if it is."""
-    sided = "one-sided " * (analysis.settings["alternative"] != "two-sided")
+    sided = "" if analysis.settings["alternative"] == "two-sided" else "one-sided "
     return sided + percent(analysis.settings["confidence_level"])
 
 # %% ../../nbs/appendix/00_phrases.ipynb #8fd4f7c0

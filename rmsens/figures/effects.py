@@ -5,7 +5,9 @@
 # %% auto #0
 __all__ = ['ENDS', 'draw_grid', 'draw_interval', 'draw_contour']
 
-# %% ../../nbs/figures/10_effects.ipynb #735406cf
+# %% ../../nbs/figures/10_effects.ipynb #20740220
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -32,7 +34,7 @@ from rmsens.figures.style import (
     without_tex,
 )
 
-# %% ../../nbs/figures/10_effects.ipynb #46cbb2ca
+# %% ../../nbs/figures/10_effects.ipynb #d5b87448
 ENDS = ["lower", "upper", "ci_lower", "ci_upper"]
 
 
@@ -70,12 +72,12 @@ def draw_grid(
     ax.set(xlabel=FACTOR, xlim=(-0.5, len(lams) - 0.5))
     dashed = f"; dashed: {percent(level)} interval" * int(table.ci_lower.notna().any())
     set_title(ax, look.name, f"Solid: bounds{dashed}")
-    beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "borderaxespad": 0}
+    beside: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "borderaxespad": 0}
     if deltas.any():
         ax.legend(title="Free\nshare, δ", frameon=False, handlelength=1, **beside)
     return ax
 
-# %% ../../nbs/figures/10_effects.ipynb #efd67ed3
+# %% ../../nbs/figures/10_effects.ipynb #186d6fed
 @without_tex
 def draw_interval(
     ends: ArrayLike,
@@ -89,9 +91,16 @@ def draw_interval(
     """Two pairs of `ends`, the limits and then the bounds, on an axis that takes in `reach` too."""
     ax, look, ends = new_axes(ax, (6.4, 1.6)), METHODS[method], np.asarray(ends, float)
     effect_axis(ax, scale, scale.reach(np.append(ends, reach), 0.05), "x")
-    for row, (pair, style) in enumerate(zip(ends, ("dashed", "solid"), strict=True)):
+    for row, pair in enumerate(ends):
         shown = pair.clip(*ax.get_xlim())
-        ax.hlines(row, shown[0], shown[1], look.colour, style, linewidth=1.2 + 2.3 * row)
+        ax.hlines(
+            row,
+            shown[0],
+            shown[1],
+            look.colour,
+            "solid" if row else "dashed",
+            linewidth=1.2 + 2.3 * row,
+        )
         for end, marker in zip(shown, np.where(shown == pair, "|", ["<", ">"]), strict=True):
             ax.plot(end, row, marker, color=look.colour, markersize=8, **ON_EDGE)
     ax.plot(estimate, 1, "o", color=look.colour, markerfacecolor="white", markersize=5)
@@ -100,7 +109,7 @@ def draw_interval(
     set_title(ax, f"{look.name}. Dot: the estimate if nothing is hidden")
     return ax
 
-# %% ../../nbs/figures/10_effects.ipynb #5a046072
+# %% ../../nbs/figures/10_effects.ipynb #2933a666
 def _facing(table: pd.DataFrame, scale: EffectScale, estimate: float) -> tuple[str, pd.DataFrame]:
     """The side that faces the null, and its limits with a row for each `delta`."""
     table = table[np.isfinite(table.lam)].drop_duplicates(["lam", "delta"])
@@ -117,9 +126,9 @@ def _shade(ax: Axes, limits: pd.DataFrame, scale: EffectScale, ends: list[str], 
     """Fill the map in steps from the null, from colour `ends[0]` below it to `ends[1]` above."""
     null = scale.straight(scale.null)
     height = scale.straight(limits) - null
-    levels = MaxNLocator(10).tick_values(height.min() - 1e-12, height.max() + 1e-12)
+    levels = np.asarray(MaxNLocator(10).tick_values(height.min() - 1e-12, height.max() + 1e-12))
     colours = LinearSegmentedColormap.from_list(
-        "", [tint(ends[0], 0.7), "white", tint(ends[1], 0.7)]
+        "", [tint(ends[0], 0.7), (1.0, 1.0, 1.0), tint(ends[1], 0.7)]
     )
     depth = abs(levels).max()
     filled = ax.contourf(

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['draw_profile', 'profile_key']
 
-# %% ../../nbs/figures/13_profiles.ipynb #d183c11e
+# %% ../../nbs/figures/13_profiles.ipynb #955056cb
 from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -27,7 +28,7 @@ from rmsens.figures.style import (
     without_tex,
 )
 
-# %% ../../nbs/figures/13_profiles.ipynb #411971fc
+# %% ../../nbs/figures/13_profiles.ipynb #bbdc735f
 def _draw_method(ax: Axes, x: pd.Series, rows: pd.DataFrame, colour: str, width: float) -> None:
     shown = rows.filter(ENDS).clip(*ax.get_ylim())
     for name in shown:
@@ -52,7 +53,7 @@ def _ring(ax: Axes, place: tuple[float, float], words: str, colour: str, falls: 
     )
     ax.plot(*place, "o", color=colour, markerfacecolor="white", markeredgewidth=1.6, **ON_EDGE)
     backing = {"boxstyle": "round,pad=0.1", "facecolor": "white", "linewidth": 0, "alpha": 0.8}
-    offset = {
+    offset: dict[str, Any] = {
         "xytext": (3 * side, (9 + 12 * crowded) * (side if falls else -side)),
         "textcoords": "offset points",
     }
@@ -61,7 +62,7 @@ def _ring(ax: Axes, place: tuple[float, float], words: str, colour: str, falls: 
         words, place, color=colour, fontweight="bold", bbox=backing, in_layout=False, **offset
     )
 
-# %% ../../nbs/figures/13_profiles.ipynb #3d8f694a
+# %% ../../nbs/figures/13_profiles.ipynb #f75ec11f
 _TITLES = {"lam": "Every unit somewhat confounded", "delta": "Some units confounded without limit"}
 
 
@@ -93,7 +94,9 @@ def draw_profile(
 
 def profile_key(table: pd.DataFrame, level: float) -> list[Line2D]:
     """The entries of a legend for profiles of `table`."""
-    key = [(*METHODS[method], "solid") for method in sorted(set(table.method))]
+    key: list[tuple[str, str, Any]] = [
+        (*METHODS[method], "solid") for method in sorted(set(table.method))
+    ]
     side = "Lower " if "upper" not in table else "Upper " if "lower" not in table else ""
     key += [(f"{side}bound" if side else "Bounds", NEUTRAL, "solid")]
     key += [(f"{side}{percent(level)} limit{'s' * (not side)}", NEUTRAL, "dashed")] * int(

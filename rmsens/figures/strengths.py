@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['draw_curve', 'draw_yardsticks', 'draw_prediction_set']
 
-# %% ../../nbs/figures/11_strengths.ipynb #f3c266e1
+# %% ../../nbs/figures/11_strengths.ipynb #d52181d3
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,7 @@ def draw_curve(
         ax.set_xticks(quantiles)
     return ax
 
-# %% ../../nbs/figures/11_strengths.ipynb #ebded331
+# %% ../../nbs/figures/11_strengths.ipynb #d093ef08
 @without_tex
 def draw_yardsticks(curves: Sequence[tuple[str, pd.DataFrame]], needed: float, ax: Axes) -> Axes:
     """Add covariates' named curves, the closest first, to those of a robustness curve that ends at `needed`."""
@@ -69,7 +70,10 @@ def draw_yardsticks(curves: Sequence[tuple[str, pd.DataFrame]], needed: float, a
     ends = [(height(needed), "needed", ax.lines[0].get_color())]
     for i, (name, rows) in enumerate(curves):
         rows, colour = rows.sort_values("quantile"), NEUTRAL if i else YARDSTICK
-        line = {"color": tint(colour, 1 if i < 6 else 0.4), "linewidth": 0.8 if i else 1.8}
+        line: dict[str, Any] = {
+            "color": tint(colour, 1 if i < 6 else 0.4),
+            "linewidth": 0.8 if i else 1.8,
+        }
         marker = "o" if len(rows) == 1 else ""
         ax.plot(rows["quantile"], rows.lam.clip(upper=top), marker=marker, zorder=1, **line)
         ends += [(height(rows.lam.iloc[-1]), name, colour)] * (i < 6)

@@ -97,7 +97,7 @@ def without_tex(draw: Callable[_Arguments, Axes]) -> Callable[_Arguments, Axes]:
 
     return drawn
 
-# %% ../../nbs/figures/00_style.ipynb #fb0da136
+# %% ../../nbs/figures/00_style.ipynb #11a24f2c
 def fitted(label: str, width: int, lines: int = 2) -> str:
     """`label` in at most `lines` lines of `width` characters."""
     parts = textwrap.wrap(label, width)
@@ -112,5 +112,5 @@ def label_ends(ax: Axes, ends: Sequence[tuple[float, str, Any]]) -> None:
     steps = gap * np.arange(len(ends))
     heights = np.maximum.accumulate([end[0] for end in ends] - steps) + steps
     for height, (_, name, colour) in zip(np.minimum(heights, 1 - steps[::-1]), ends, strict=True):
-        place = {"transform": ax.transAxes, "va": "center", "fontsize": "small"}
+        place: dict[str, Any] = {"transform": ax.transAxes, "va": "center", "fontsize": "small"}
         ax.text(1.01, height, fitted(name, 36, 1), color=colour, **place, **VERBATIM)
