@@ -245,7 +245,7 @@ def diagnostics_listing(seen: Diagnostics, kind: str) -> Listing:
     return Listing(shown, kind, caption[kind], stored)
 
 # %% ../../nbs/appendix/02_listings.ipynb #a14e1d37
-def _spelt(name: str, value: object) -> str:
+def _setting_text(name: str, value: object) -> str:
     if name == "confidence_level" and isinstance(value, float):
         return percent(value)
     if isinstance(value, dict):
@@ -257,7 +257,9 @@ def _spelt(name: str, value: object) -> str:
 
 def settings_listing(analysis: Analysis) -> Listing:
     """The arguments and the versions that decide the result."""
-    rows = [(name, _spelt(name, value)) for name, value in analysis.to_dict()["settings"].items()]
+    rows = [
+        (name, _setting_text(name, value)) for name, value in analysis.to_dict()["settings"].items()
+    ]
     rows += [(f"{name} version", version) for name, version in versions().items()]
     stored = pd.DataFrame(rows, columns=["setting", "value"])
     caption = f"The arguments of rmsens, and the software, that repeat this analysis of {subject(analysis)}."

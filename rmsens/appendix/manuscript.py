@@ -33,7 +33,7 @@ def _sample(study: Study) -> list[str]:
     return [f"We estimated the {study.effect} in {counts}{within}{dropped}."]
 
 
-def _model(study: Study) -> list[str]:
+def _model_sentences(study: Study) -> list[str]:
     design = study.design
     names = [study.label(name) for name in design.covariates]
     names += ["the log-odds of separately fitted scores, which were then held fixed"] * (
@@ -50,7 +50,7 @@ def _model(study: Study) -> list[str]:
     ]
 
 
-def _survey(study: Study) -> list[str]:
+def _survey_sentences(study: Study) -> list[str]:
     if (sampling := study.sampling) is None:
         return []
     named = dict(study.design.named)
@@ -97,7 +97,7 @@ def _bounds(analysis: Analysis) -> list[str]:
     return said
 
 
-def _limits(analysis: Analysis) -> list[str]:
+def _limit_sentences(analysis: Analysis) -> list[str]:
     study, settings = analysis.study, analysis.settings
     if analysis.interval is None:
         return ["The bounds do not allow for sampling error."]
@@ -140,8 +140,13 @@ def methods_paragraph(analysis: Analysis) -> str:
     """What was done, in words for a manuscript."""
     study, seed = analysis.study, analysis.settings["seed"]
     seeded = f", with seed {seed}" * bool(analysis.interval)
-    sentences = [*_sample(study), *_model(study), *_survey(study), *_sensitivity(analysis)]
-    sentences += [*_bounds(analysis), *_limits(analysis), *_summaries(analysis)]
+    sentences = [
+        *_sample(study),
+        *_model_sentences(study),
+        *_survey_sentences(study),
+        *_sensitivity(analysis),
+    ]
+    sentences += [*_bounds(analysis), *_limit_sentences(analysis), *_summaries(analysis)]
     return " ".join([*sentences, f"We used the Python package rmsens {version('rmsens')}{seeded}."])
 
 # %% ../../nbs/appendix/03_manuscript.ipynb #433f5a85

@@ -50,7 +50,7 @@ def _scale(analysis: Analysis) -> EffectScale:
     return EffectScale(study.label(study.outcome), analysis.settings["null"], study.is_ratio)
 
 
-def _lines(analysis: Analysis, table: pd.DataFrame) -> str:
+def _line_meanings(analysis: Analysis, table: pd.DataFrame) -> str:
     """What the lines of a figure of the effect mean."""
     limits = f", dashed lines {level_words(analysis)} confidence limits," * bool(analysis.interval)
     even = _scale(analysis).straight(table.filter(ENDS))
@@ -88,7 +88,7 @@ def profile_picture(analysis: Analysis, table: pd.DataFrame) -> Picture:
     opening = (
         f"Sensitivity of {subject(analysis)} to hidden confounding{both}, {by_methods(*methods)}."
     )
-    caption = f"{opening} {_lines(analysis, table)}{rings} {symbols(analysis)}"
+    caption = f"{opening} {_line_meanings(analysis, table)}{rings} {symbols(analysis)}"
     alt = f"Line chart of the bounds on the effect, which move outward as more is hidden. {_outcome(analysis)}"
     return Picture(figure, "profile", caption, alt)
 
@@ -109,7 +109,7 @@ def grid_picture(analysis: Analysis, grids: Mapping[str, Grid], name: str) -> Pi
         ax.label_outer()
     caption = (
         f"Bounds on {subject(analysis)} under {models_words(name, len(table) // len(grids))}, "
-        f"{by_methods(*each_method(analysis))}. {_lines(analysis, table)} {symbols(analysis)}"
+        f"{by_methods(*each_method(analysis))}. {_line_meanings(analysis, table)} {symbols(analysis)}"
     )
     counts = ", and in the next ".join(_excluding(grid, null) for grid in grids.values())
     alt = f"Vertical ranges of the effect for each model. In the first panel {counts}."

@@ -19,7 +19,7 @@ from ..method.design import Design
 from ..method.study import Study, separating
 
 # %% ../../nbs/bootstrap/02_failures.ipynb #77f607df
-def _categories(design: Design) -> list[tuple[str, pd.Categorical]]:
+def _discrete_covariates(design: Design) -> list[tuple[str, pd.Categorical]]:
     """Each covariate that is a category or has two values, for the rows that were analysed."""
     rows = design.data[design.covariates]
     if len(rows) > len(design.index):
@@ -68,7 +68,7 @@ EXAMINED = 100
 def failure_causes(study: Study, failed: Iterable[tuple[Vector, Vector]]) -> str:
     """The commonest causes. Each draw comes as its masses, with and without its separated units."""
     design, causes, searched = study.design, Counter[str](), ""
-    categories = _categories(design)
+    categories = _discrete_covariates(design)
     needed = design.treated if study.estimand == "att" else np.ones(study.n, bool)
     for masses, left in islice(failed, EXAMINED):
         drawn, fitted = masses > 0, left > 0

@@ -21,7 +21,7 @@ from rmsens.core.algebra import (
     weighted_gram,
 )
 from .arrays import Indices, Mask, Matrix, Vector
-from .kernels import kernel, versions
+from .kernels import by_storage, kernel
 
 # %% ../../nbs/core/11_sparse.ipynb #45b62ad0
 class Basis(NamedTuple):
@@ -109,7 +109,7 @@ def _sparse_times(matrix: Sparse, vector: Vector) -> Vector:
     return out
 
 
-times = versions(_dense_times, _sparse_times)  # matrix @ vector
+times = by_storage(_dense_times, _sparse_times)  # matrix @ vector
 
 # %% ../../nbs/core/11_sparse.ipynb #a6cb86f5
 def _dense_mix(matrix: Matrix, weights: Vector) -> Vector:
@@ -127,7 +127,7 @@ def _sparse_mix(matrix: Sparse, weights: Vector) -> Vector:
     return out
 
 
-mix = versions(_dense_mix, _sparse_mix)  # weights @ matrix
+mix = by_storage(_dense_mix, _sparse_mix)  # weights @ matrix
 
 # %% ../../nbs/core/11_sparse.ipynb #2a6390d6
 def _sparse_gram(matrix: Sparse, weights: Vector) -> Matrix:
@@ -146,7 +146,7 @@ def _sparse_gram(matrix: Sparse, weights: Vector) -> Matrix:
     return gram
 
 
-gram_of = versions(weighted_gram, _sparse_gram)
+gram_of = by_storage(weighted_gram, _sparse_gram)
 
 # %% ../../nbs/core/11_sparse.ipynb #96364346
 def _dense_rows(matrix: Matrix, units: Indices, factors: Vector, extra: int) -> Matrix:
@@ -173,7 +173,7 @@ def _sparse_rows(matrix: Sparse, units: Indices, factors: Vector, extra: int) ->
 
 
 # The rows `units`, each times its factor, with `extra` columns of zeros on the right.
-take_rows = versions(_dense_rows, _sparse_rows)
+take_rows = by_storage(_dense_rows, _sparse_rows)
 
 
 @kernel
@@ -205,6 +205,6 @@ def _sparse_squares(matrix: Sparse) -> Vector:
     return out
 
 
-row_squares = versions(_dense_squares, _sparse_squares)  # each row's squared length
-dense_part = versions(lambda matrix: matrix, lambda matrix: matrix.dense)
-rounded = versions(lambda matrix, x: x, lambda matrix, x: times(matrix.metric, x))  # P x
+row_squares = by_storage(_dense_squares, _sparse_squares)  # each row's squared length
+dense_part = by_storage(lambda matrix: matrix, lambda matrix: matrix.dense)
+rounded = by_storage(lambda matrix, x: x, lambda matrix, x: times(matrix.metric, x))  # P x

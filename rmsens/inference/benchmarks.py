@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # %% ../../nbs/inference/14_benchmarks.ipynb #3b43f853
-def _usable(study: Study) -> Mask:
+def _fit_columns(study: Study) -> Mask:
     """The columns that a fit may use. One that was set aside must not stand in for its duplicate."""
     usable = study.kept.copy()
     if study.design.scores is not None:
@@ -41,7 +41,7 @@ def _usable(study: Study) -> Mask:
 
 
 def _odds_without(study: Study, names: Sequence[Hashable]) -> Vector:
-    design, columns = study.design, _usable(study) & ~study.design.made_from(names)
+    design, columns = study.design, _fit_columns(study) & ~study.design.made_from(names)
     signed, _, fit = fit_columns(whiten(design.matrix[:, columns])[0], design.treated, design.mass)
     return other_arm_odds(signed, fit.coefficients, fit.counts)
 
@@ -188,7 +188,7 @@ def _yardsticks(study: Study, covariates: Any, groups: Any, sets: Named) -> Name
         raise InputError(
             'groups must map a name to covariates, as in {"habits": ["smoking", "diet"]}.'
         )
-    design, usable, named = study.design, _usable(study), Named()
+    design, usable, named = study.design, _fit_columns(study), Named()
     find = partial(find_name, design.covariates)
     home = {member: name for name, members in sets.items() for member in members}
     used = [name for name in design.covariates if (usable & design.made_from([name])).any()]

@@ -41,7 +41,7 @@ def _is_binary(sample: Sample) -> bool:
     return len(np.unique(sample.outcome)) == 2
 
 
-def _spread(sample: Sample) -> float:
+def _outcome_deviation(sample: Sample) -> float:
     """The standard deviation of the sample's scaled outcome, in the population that it stands for."""
     return math.sqrt(np.cov(sample.outcome, aweights=sample.mass))
 
@@ -50,7 +50,7 @@ def _log_ratios(resamples: Resamples, null: float) -> tuple[float, Vector]:
     """The log of the risk ratio, measured from `null`, in the sample and in each draw."""
     sample, fits = draws = resamples.draws
     if sample.is_ratio or not _is_binary(sample):
-        factor = 1.0 if sample.is_ratio else LOG_RATIO_PER_SD / _spread(sample)
+        factor = 1.0 if sample.is_ratio else LOG_RATIO_PER_SD / _outcome_deviation(sample)
         whole, level = plain_estimate(sample, whole_sample(sample)), sample.level(null)
         return factor * (whole - level), factor * (fits.estimates - level)
     risks = replace(sample, origin=-float(sample.outcome.min()))

@@ -105,7 +105,7 @@ _AMOUNT = re.compile(
 )
 
 # %% ../../nbs/inputs/16_codes.ipynb #88260a4d
-def _legend(labels: Mapping[Any, str]) -> str:
+def _code_list(labels: Mapping[Any, str]) -> str:
     pairs = pd.Series(labels).rename(lambda code: str(code).removesuffix(".0")).items()
     return listing([f'{code} = "{label}"' for code, label in pairs])
 
@@ -121,13 +121,13 @@ def apply_labels(column: pd.Series, labels: Mapping[Any, str], notes: list[str])
     indicator = set(codes) - set(unanswered) <= {0, 1}
     if _is_backwards(answers) if indicator else len(used) == len(codes):
         used = {code: used.get(code) or f"{code:g}" for code in codes}
-        notes.append(f'"{column.name}" was read as a category: {_legend(used)}.')
+        notes.append(f'"{column.name}" was read as a category: {_code_list(used)}.')
         return column.map(used).astype(pd.CategoricalDtype(list(dict.fromkeys(used.values()))))
     unanswered = _no_values(codes, used)
     if answers := {code: label for code, label in used.items() if code not in unanswered}:
-        notes.append(f'"{column.name}" keeps its codes, among them {_legend(answers)}.')
+        notes.append(f'"{column.name}" keeps its codes, among them {_code_list(answers)}.')
     if unanswered:
-        notes.append(f'In "{column.name}", these were read as missing: {_legend(unanswered)}.')
+        notes.append(f'In "{column.name}", these were read as missing: {_code_list(unanswered)}.')
     return column.mask(column.isin(list(unanswered)))
 
 # %% ../../nbs/inputs/16_codes.ipynb #6390be34

@@ -44,7 +44,7 @@ def _with_level(column: pd.Series) -> pd.Series:
     return column.cat.add_categories(level).fillna(level)
 
 
-def _filled(column: pd.Series) -> pd.Series:
+def _with_gaps_filled(column: pd.Series) -> pd.Series:
     if not column.hasnans:
         return column
     is_category = _is_category(column)
@@ -62,7 +62,7 @@ def _parts(name: Hashable, column: pd.Series) -> Iterator[tuple[Term, pd.Series]
         for level in levels[len(levels) > 1 :]:
             yield Term(f"{name} = {level}", frozenset([name])), column == level
         return
-    yield Term(str(name), frozenset([name])), _filled(column)
+    yield Term(str(name), frozenset([name])), _with_gaps_filled(column)
     if column.hasnans:
         yield _gap_term(name), column.isna()
 
@@ -98,7 +98,7 @@ def _pieces(tokens: list[str]) -> Iterator[list[str]]:
         raise SyntaxError("a bracket is never closed")
 
 
-def _factor(piece: list[str], names: Names) -> str:
+def _factor_code(piece: list[str], names: Names) -> str:
     """One factor as code."""
     if len(piece) == 1:
         return names.stand_in(piece[0][1:-1] if piece[0].startswith("`") else piece[0])
@@ -111,7 +111,7 @@ def _right_side(pieces: list[list[str]], names: Names, treatment: Hashable) -> l
         raise SyntaxError('it may have one "~", and no "|"')
     cut = pieces.index(["~"]) + 1 if ["~"] in pieces else 0
     left = [
-        names.restore(_factor(piece, names))
+        names.restore(_factor_code(piece, names))
         for piece in pieces[: max(cut - 1, 0)]
         if is_name(piece[0])
     ]
@@ -196,7 +196,7 @@ class Formula:
         return self.names.restore(code, quoted=True)
 
 # %% ../../nbs/method/12_formulas.ipynb #2f2c3813
-def _read(text: str, names: Names, treatment: Hashable, others: list[Hashable]) -> Formula:
+def _read_formula(text: str, names: Names, treatment: Hashable, others: list[Hashable]) -> Formula:
     from formulaic import SimpleFormula
     from formulaic.parser import DefaultFormulaParser
 
@@ -206,7 +206,9 @@ def _read(text: str, names: Names, treatment: Hashable, others: list[Hashable]) 
         return numbers.setdefault(code, f"_f{len(numbers)}_")
 
     pieces = _right_side(list(_pieces(tokens_of(text))), names, treatment)
-    words = [number(_factor(piece, names)) if is_name(piece[0]) else piece[0] for piece in pieces]
+    words = [
+        number(_factor_code(piece, names)) if is_name(piece[0]) else piece[0] for piece in pieces
+    ]
     parser, has_dot = DefaultFormulaParser(), "." in words
     collapsed = dict(
         _collapsed(parser.get_ast(" ".join("_" if word == "." else word for word in words) or "1"))
@@ -248,7 +250,7 @@ def parse_formula(
     from formulaic.errors import FormulaicError
 
     try:
-        return _read(text, Names(known), treatment, others)
+        return _read_formula(text, Names(known), treatment, others)
     except (SyntaxError, FormulaicError, RecursionError) as error:
         reason = re.sub(r"_f\d+_", "a term", str(getattr(error, "msg", error)).splitlines()[0])
         raise InputError(
@@ -274,7 +276,7 @@ def _is_labels(value: Any) -> bool:
     return is_text or getattr(kind, "value", None) == "categorical"
 
 
-def _table(value: Any) -> pd.DataFrame:
+def _factor_parts(value: Any) -> pd.DataFrame:
     """A factor's value, with a column for each of its parts."""
     value = getattr(value, "__wrapped__", value)
     if isinstance(value, dict):
@@ -299,12 +301,14 @@ def _evaluate(formula: Formula, factor: str, frame: pd.DataFrame) -> tuple[Any, 
     varies = rows.nunique().max() > 1 and rows.notna().all(axis=None)
     try:
         if code in names.used:
-            value = (_with_level if _is_category(rows.iloc[:, 0]) else _filled)(rows.iloc[:, 0])
+            value = (_with_level if _is_category(rows.iloc[:, 0]) else _with_gaps_filled)(
+                rows.iloc[:, 0]
+            )
         else:
             for name in list(rows):
-                rows[name] = _filled(rows[name])
+                rows[name] = _with_gaps_filled(rows[name])
             value = formula_value(code, names, rows)
-        table = _table(value)
+        table = _factor_parts(value)
     except Exception as error:  # anything that the formula's own code raises
         reason = names.restore(str(error))
         if isinstance(error, NameError):

@@ -96,7 +96,7 @@ def sampling_words(design: Design) -> str:
     )
 
 # %% ../../nbs/method/18_wording.ipynb #6a171345
-def _rows(design: Design) -> list[str]:
+def _row_notes(design: Design) -> list[str]:
     notes, named, n = [], dict(design.named), len(design.data)
     if design.n_outside:
         tests = [f'are in the subset "{named.get("subset")}"'] * ("subset" in named)
@@ -132,7 +132,7 @@ def _assumed(design: Design) -> list[str]:
     return notes
 
 
-def _model(design: Design, kept: Mask) -> list[str]:
+def _model_notes(design: Design, kept: Mask) -> list[str]:
     notes = []
     if design.formula:
         terms = design.formula.removeprefix("1 + ").split(" + ")
@@ -143,7 +143,7 @@ def _model(design: Design, kept: Mask) -> list[str]:
     return notes
 
 # %% ../../nbs/method/18_wording.ipynb #d380d785
-def _outcome(design: Design) -> list[str]:
+def _outcome_notes(design: Design) -> list[str]:
     name, y = design.data.columns[0], design.outcome
     if design.event is not None:
         return [f"The outcome counts {name} = {_event(design)} as 1, and its other value as 0."]
@@ -162,9 +162,9 @@ def _outcome(design: Design) -> list[str]:
 def remarks_on(design: Design, kept: Mask) -> list[str]:
     """What a reader of any result should know about the data. `kept` marks the columns that were needed."""
     return [
-        *_outcome(design),
+        *_outcome_notes(design),
         *design.unanswered,
-        *_rows(design),
+        *_row_notes(design),
         *_assumed(design),
-        *_model(design, kept),
+        *_model_notes(design, kept),
     ]

@@ -57,7 +57,7 @@ def _printed(value: object) -> str:
     return number(value) if isinstance(value, float) else str(value)
 
 
-def _stacked(heading: str, right: bool) -> str:
+def _stacked_heading(heading: str, right: bool) -> str:
     """A heading for LaTeX, on several lines if it is long, since a `tabular` never wraps."""
     lines = [latex_text(line) for line in textwrap.wrap(heading, 16, break_long_words=False)]
     joined = r"\\".join(lines)
@@ -94,7 +94,10 @@ class Table:
     def to_latex(self) -> str:
         """A `tabular` that needs the booktabs package."""
         headings, *rows = self.rows()
-        cells = [map(_stacked, headings, self.numeric()), *(map(latex_text, row) for row in rows)]
+        cells = [
+            map(_stacked_heading, headings, self.numeric()),
+            *(map(latex_text, row) for row in rows),
+        ]
         head, *body = [" & ".join(row) + r" \\" for row in cells]
         sides = "".join("r" if numeric else "l" for numeric in self.numeric())
         lines = [rf"\begin{{tabular}}{{{sides}}}", r"\toprule", head, r"\midrule", *body]

@@ -46,7 +46,7 @@ def _output_html(output: Any, caption: str) -> str:
     return f"<pre>{text}</pre>" if text else ""
 
 # %% ../../nbs/publishing/02_pages.ipynb #90f8f7e4
-def _folded(sources: list[str]) -> str:
+def _folded_code(sources: list[str]) -> str:
     code = highlight("\n\n".join(sources), PythonLexer(), HtmlFormatter())
     return f"<details><summary>Code</summary>{code}</details>" if sources else ""
 
@@ -67,15 +67,15 @@ def notebook_html(notebook: Any) -> tuple[str, str]:
             if not title and (found := re.match(r"\s*# (.+)", text)):
                 title, text = found[1], text[found.end() :]
             section = [section or title, *re.findall(r"^#+ (.+)", text, re.MULTILINE)][-1]
-            body, code = body + _folded(code) + markdown_html(text), []
+            body, code = body + _folded_code(code) + markdown_html(text), []
         elif cell.cell_type == "code":
             code.append(cell.source)
             shown = "".join(_output_html(output, section) for output in cell.outputs)
             if "headline" in cell.metadata.get("tags", ()):
                 headline += _headline(shown)
             elif shown:
-                body, code = body + shown + _folded(code), []
-    return title, headline + body + _folded(code)
+                body, code = body + shown + _folded_code(code), []
+    return title, headline + body + _folded_code(code)
 
 # %% ../../nbs/publishing/02_pages.ipynb #d168a16c
 _STYLE = """

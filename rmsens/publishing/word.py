@@ -34,7 +34,7 @@ def _rule_beneath(cell: Any, also_above: bool) -> None:
     cell._tc.get_or_add_tcPr().append(borders)
 
 
-def _fill(cell: Any, text: str, right: bool) -> Any:
+def _write_cell(cell: Any, text: str, right: bool) -> Any:
     """Write `text` in `cell`, and return its run."""
     paragraph = cell.paragraphs[0]
     paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT if right else WD_ALIGN_PARAGRAPH.LEFT
@@ -49,7 +49,7 @@ def _add_table(document: Any, table: Table) -> None:
     made = document.add_table(0, len(numeric))
     for i, texts in enumerate(rows):
         for cell, text, right in zip(made.add_row().cells, texts, numeric, strict=True):
-            _fill(cell, text, right).bold = i == 0
+            _write_cell(cell, text, right).bold = i == 0
             cell.paragraphs[0].paragraph_format.keep_with_next = i + 1 < len(rows) <= 30
             if i in (0, len(rows) - 1):
                 _rule_beneath(cell, also_above=i == 0)

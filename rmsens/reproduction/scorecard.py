@@ -102,7 +102,7 @@ def _line(check: Check) -> str:
     return "<tr>" + "".join(f'<td style="{style}">{cell}</td>' for cell in cells) + "</tr>"
 
 
-def _table(kind: str, checks: Sequence[Check]) -> str:
+def _checks_table(kind: str, checks: Sequence[Check]) -> str:
     first = (
         ["Claim of the paper", "Published"] if kind == "paper" else ["Our own check", "Expected"]
     )
@@ -117,7 +117,7 @@ def _listed(values: dict[str, Any], joint: str) -> str:
     return ", ".join(f"{name}{joint}{value}" for name, value in values.items())
 
 # %% ../../nbs/reproduction/00_scorecard.ipynb #6c988515
-def _tally(checks: Sequence[Check]) -> str:
+def _verdict_counts(checks: Sequence[Check]) -> str:
     counts = Counter(check.verdict for check in checks)
     return ", ".join(f"{counts[v]} {v}" for v in VERDICT_COLOURS if counts[v] or v == "fail")
 
@@ -133,7 +133,7 @@ def tally_by_kind(checks: Sequence[Check]) -> str:
     for kind, group in _by_kind(checks).items():
         weak = sum(bool(check.weakness) and check.verdict == "pass" for check in group)
         passes = f" (weak passes: {weak})" if weak else ""
-        sentences.append(f"{KINDS[kind].capitalize()}: {_tally(group)}{passes}.")
+        sentences.append(f"{KINDS[kind].capitalize()}: {_verdict_counts(group)}{passes}.")
     return " ".join(sentences)
 
 # %% ../../nbs/reproduction/00_scorecard.ipynb #8694b1e6
@@ -159,7 +159,7 @@ class Scorecard(Record):
     @property
     def tally(self) -> str:
         """How many checks of either kind got each verdict. Failures are always counted."""
-        return _tally(self.checks)
+        return _verdict_counts(self.checks)
 
     @property
     def sentence(self) -> str:
@@ -174,7 +174,7 @@ class Scorecard(Record):
         return self.table[["verdict", "kind", "claim", "published", "ours"]]
 
     def _repr_html_(self) -> str:
-        table = "".join(_table(*group) for group in _by_kind(self.checks).items())
+        table = "".join(_checks_table(*group) for group in _by_kind(self.checks).items())
         notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
         return f'<div class="rmsens"><p><b>{html.escape(self.sentence)}</b></p>{table}{notes}</div>'
 
