@@ -6,7 +6,8 @@
 __all__ = ['INTERVALS', 'BANDS', 'EXTENSIONS', 'SCENARIOS', 'Scenario', 'stream', 'population_of', 'study_of', 'Targets',
            'find_targets']
 
-# %% ../../nbs/reproduction/04_scenarios.ipynb #9dd63550
+# %% ../../nbs/reproduction/04_scenarios.ipynb #df001a33
+import warnings
 import zlib
 from collections.abc import Callable
 from functools import cache, partial
@@ -16,6 +17,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from ..core.errors import RmsensWarning
 from ..inference.bounds import bounds
 from ..method.study import Study
 from rmsens.reproduction.populations import (
@@ -138,7 +140,7 @@ def study_of(scenario: Scenario, data: pd.DataFrame, **changes: Any) -> Study:
     options: dict[str, Any] = dict(scenario.options) | changes
     return Study(data, "y", "z", scenario.shape.covariates, **options)
 
-# %% ../../nbs/reproduction/04_scenarios.ipynb #b31fc504
+# %% ../../nbs/reproduction/04_scenarios.ipynb #d4b5b704
 class Targets(NamedTuple):
     """What the limits must reach, and the solver's lower bound, which should equal `lower`."""
 
@@ -154,5 +156,8 @@ def find_targets(name: str, seed: int) -> Targets:
     whole = study_of(
         one, population_of(name, seed), weights="mass", clusters=None, strata=None, scores=scores
     )
-    found = bounds(whole, one.lam, one.delta, scope=one.scope, method="tight")
+    with warnings.catch_warnings():
+        # A population has no sampling error, however heavy its weights.
+        warnings.filterwarnings("ignore", "The estimate rests on few units", RmsensWarning)
+        found = bounds(whole, one.lam, one.delta, scope=one.scope, method="tight")
     return Targets(found.lower if one.effect is None else one.effect, found.upper, found.lower)

@@ -176,7 +176,7 @@ def without_correction(results: pd.DataFrame) -> pd.DataFrame:
         analysis="no correction", lower=rows.lower + 2 * rows.bias, upper=rows.upper - 2 * rows.bias
     )
 
-# %% ../../nbs/reproduction/05_trials.ipynb #4d1e36d2
+# %% ../../nbs/reproduction/05_trials.ipynb #4c8fc3b8
 COLUMNS = [*Run._fields, "data_set", "analysis", *Finding._fields, "warning"]
 
 
@@ -184,10 +184,9 @@ def load_replications(path: str) -> pd.DataFrame:
     """The rows that an earlier run saved at `path`, or none if it is empty."""
     if not path:
         return pd.DataFrame(columns=COLUMNS)
+    exactly = dict.fromkeys(Finding._fields, lambda text: float(text or "nan"))
     try:
-        return pd.read_csv(path, usecols=COLUMNS, float_precision="round_trip").fillna(
-            {"warning": ""}
-        )
+        return pd.read_csv(path, usecols=COLUMNS, converters=exactly).fillna({"warning": ""})
     except (OSError, ValueError) as error:
         raise InputError(
             f'cannot read replications from "{path}" ({error}). Name the file '
@@ -198,8 +197,9 @@ def load_replications(path: str) -> pd.DataFrame:
 def run_design(run: Run, n_sets: int, n_jobs: int | None, earlier: pd.DataFrame) -> pd.DataFrame:
     """The rows of the first `n_sets` data sets, taken from `earlier` where it has them."""
     same = (earlier[list(Run._fields)] == list(run)).all(axis=1) & (earlier.data_set < n_sets)
-    kept = earlier[same].drop_duplicates(["data_set", "analysis"])
-    whole = kept.groupby("data_set").analysis.agg(set) == set(SCENARIOS[run.design].analyses)
+    analyses = SCENARIOS[run.design].analyses
+    kept = earlier[same & earlier.analysis.isin(analyses)].drop_duplicates(["data_set", "analysis"])
+    whole = kept.groupby("data_set").size() == len(analyses)
     kept = kept[kept.data_set.isin(whole.index[whole])]
     missing = sorted(set(range(n_sets)) - set(kept.data_set))
     batches = over_data_sets(_replicate_among, (run, missing), len(missing), n_jobs)
