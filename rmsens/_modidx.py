@@ -160,7 +160,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                'rmsens/book/pooling.py'),
                                      'rmsens.book.pooling.pooled_bounds': ('book/pooling.html#pooled_bounds', 'rmsens/book/pooling.py'),
                                      'rmsens.book.pooling.split_maxima': ('book/pooling.html#split_maxima', 'rmsens/book/pooling.py')},
-            'rmsens.book.program': { 'rmsens.book.program.LinearProgram': ('book/program.html#linearprogram', 'rmsens/book/program.py'),
+            'rmsens.book.program': { 'rmsens.book.program.PlainProgram': ('book/program.html#plainprogram', 'rmsens/book/program.py'),
                                      'rmsens.book.program.best_point': ('book/program.html#best_point', 'rmsens/book/program.py'),
                                      'rmsens.book.program.exact_maximum': ('book/program.html#exact_maximum', 'rmsens/book/program.py'),
                                      'rmsens.book.program.relaxed_bounds': ('book/program.html#relaxed_bounds', 'rmsens/book/program.py'),

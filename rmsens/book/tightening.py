@@ -15,7 +15,7 @@ from scipy.special import expit
 from .confounding import Array, Span
 from .overlap import Fitted
 from .percentile import percentile_limits
-from .program import LinearProgram, best_point
+from .program import PlainProgram, best_point
 
 # %% ../../nbs/book/08_tightening.ipynb #a49de8f9
 BAND = np.array([0, 0, 1, 1, 2, 2])  # of each option: low, middle, high
@@ -34,7 +34,7 @@ def budget_rows(z: Array, charge: Array, delta: Any, pooled: bool) -> Array:
     return np.column_stack([np.kron(groups, BAND != 1), -groups.sum(axis=1) * delta])
 
 
-def banded_program(fit: Fitted, lam: float, budgets: Array, ratio: bool = False) -> LinearProgram:
+def banded_program(fit: Fitted, lam: float, budgets: Array, ratio: bool = False) -> PlainProgram:
     """The tight program. Its variables are each unit's six scaled portions, and then the scale."""
     n, y, z = len(fit.y), fit.y[:, None], fit.z[:, None]
     weight = fit.k[:, None] * weights_at_ends(fit, lam)
@@ -45,7 +45,7 @@ def banded_program(fit: Fitted, lam: float, budgets: Array, ratio: bool = False)
     coupling = np.array([row.ravel() for row in [*balance, *bands, scale]])
     portions = sparse.kron(sparse.eye(n), np.ones((1, 6)))
     equal = sparse.bmat([[portions, -np.ones((n, 1))], [coupling, None]])
-    return LinearProgram(
+    return PlainProgram(
         np.r_[gain.ravel(), 0], budgets, equal, np.r_[np.zeros(equal.shape[0] - 1), n]
     )
 
