@@ -1,6 +1,7 @@
 """The reproduction reports, run through papermill and judged by their scorecards."""
 
 import json
+import re
 from importlib import resources
 
 import numpy as np
@@ -36,7 +37,9 @@ def assert_complete(result, name, figures):
     folder, card = result.index.parent / name, result.scorecards[name]
     page = (folder / f"{name}.html").read_text("utf-8")
     assert page.index(card.sentence) < page.index("<h2")
-    assert "<math" in page and 'class="warning"' not in page
+    # The fish curves reach a lam of 7, where the paper's method is rightly warned about.
+    expected = "(?!Warning: Balancing)" if name == "fish" else ""
+    assert "<math" in page and not re.search(f'class="warning">{expected}', page)
     assert page.count("<tr") < 150  # the long tables belong in their files
     assert page.count("<img") == len(list(folder.glob("figures/*.png"))) == figures
     assert list(folder.glob("tables/*.csv")) and (folder / f"{name}.ipynb").is_file()
