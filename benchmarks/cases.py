@@ -44,6 +44,7 @@ CASES: dict[str, tuple[Callable[[], rmsens.Study], Any]] = {
         ),
     ),
     "wide": (hospital, interval),
+    "tight wide": (hospital, tight),
     "sites": (sites, partial(interval, n_resamples=200)),
     "tight sites": (sites, partial(tight, n_resamples=200)),
     "survey": (partial(survey, 10_000), tight),

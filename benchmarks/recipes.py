@@ -18,7 +18,7 @@ from rmsens.solvers.fast import solve_fast
 from rmsens.solvers.linear import linear_program
 from rmsens.solvers.problem import Problem
 from rmsens.solvers.reuse import with_split
-from rmsens.tight.bands import solve_on_highs
+from rmsens.tight.bands import make_menu, solve_on_highs
 from rmsens.tight.extremes import Side, Terms
 
 
@@ -41,9 +41,9 @@ def paper_seconds(study: rmsens.Study) -> np.ndarray:
         for b, sign in product((2 * cell, 2 * cell + 1), (-1, 1)):
             drawn = make_problem(study.sample, resamples.draws.one(b), sign, factors)
             problem, start = with_split(drawn, total, split), time.perf_counter()
-            value = _paper_on_highs(problem)
-            times.append([time.perf_counter() - start, seconds(partial(solve_fast, problem), 0.01)])
+            value, taken = _paper_on_highs(problem), time.perf_counter() - start
             np.testing.assert_allclose(solve_fast(problem).value, value, rtol=0, atol=1e-6)
+            times.append([taken, seconds(partial(solve_fast, problem), 0.01)])
     return np.array(times)
 
 
@@ -53,8 +53,9 @@ def tight_seconds(study: rmsens.Study) -> np.ndarray:
     for b, (lam, delta, sign) in enumerate(product(LAMS, DELTAS, (-1, 1))):
         side = Side(study.sample, sign, Terms((lam, lam), (delta, delta), "arms"))
         masses = side.masses(draws.one(b), draws.totals(np.array([b]))[0])
+        make_menu(side.program, masses)  # so that HiGHS is not charged for compiling it
         start = time.perf_counter()
-        value = solve_on_highs(side.program, masses).value
-        times.append([time.perf_counter() - start, seconds(partial(side.solve, masses), 0.01)])
+        value, taken = solve_on_highs(side.program, masses).value, time.perf_counter() - start
         np.testing.assert_allclose(side.solve(masses).value, value, rtol=0, atol=1e-6)
+        times.append([taken, seconds(partial(side.solve, masses), 0.01)])
     return np.array(times)

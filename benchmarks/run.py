@@ -86,6 +86,7 @@ def grids(new: Release, old: Release) -> None:
 
 def intervals(new: Release, old: Release) -> None:
     against_baseline("6,000 rows, 70 columns, rare categories, binary outcome", "wide", new, old, 3)
+    slower("the same, tight", new["tight wide"], new["wide"]["seconds"], "the paper method's")
     against_baseline("100,000 rows, 10 columns", "paper 100000", new, old, 3)
     against_baseline("20,000 rows, a category of 200 levels, 200 draws", "sites", new, old, 10)
     slower("the same, tight", new["tight sites"], new["sites"]["seconds"], "the paper method's")
