@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import lacking
 from designs import KINDS, arrays, make_frame, make_study
 from numpy.testing import assert_allclose
 from scipy.special import expit, logit
@@ -193,3 +194,14 @@ def test_the_worst_confounder_puts_the_truth_at_the_bound(lam, delta, scope):
     _, study, truth = population(np.zeros(4), share, chance, untreated, np.full(4, 0.5))
     assert_allclose(tight(study, lam, delta, scope=scope)[0], truth, atol=1e-7)
     assert tight(study, lam**0.95, 0.95 * delta, scope=scope)[0] > truth + 0.01
+
+
+@pytest.mark.parametrize("lam", [1, 2])
+def test_very_unequal_survey_weights_need_no_fallback(lam, without_highs):
+    """Some of these draws take the interior point more than 60 steps."""
+    try:
+        lead = rmsens.Study(rmsens.load_lead(), **rmsens.LEAD_MODEL)
+    except rmsens.DataUnavailableError as error:
+        lacking(str(error))
+    found = without_highs(rmsens.confidence_interval, lead, lam, 0.01, n_resamples=200, rng=0)
+    assert found.lower < lead.estimate < found.upper

@@ -79,7 +79,7 @@ def test_a_ratio_s_runaway_side_does_not_move_the_other_limit():
         rmsens.confidence_interval(study, **model, bias_correction=flag) for flag in (True, False)
     )
     assert on.upper == np.inf > rmsens.bounds(study, 1, 0.119).upper
-    assert 1 < 0.9 * off.lower < on.lower <= off.lower
+    assert 1 < 0.9 * off.lower < on.lower <= off.lower + 1e-8  # each is certified to about 1e-9
 
 
 def test_a_claim_about_the_sample_frees_the_same_units_in_every_draw():

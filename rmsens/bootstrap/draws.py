@@ -39,7 +39,7 @@ def draw_counts(seed: int, index: int, n: int) -> Vector:
     """The multinomial counts of draw number `index`."""
     return np.bincount(_generator(seed, index).integers(n, size=n), minlength=n).astype(float)
 
-# %% ../../nbs/bootstrap/03_draws.ipynb #b5f14328
+# %% ../../nbs/bootstrap/03_draws.ipynb #c2e4cb89
 KEPT_CELLS = 4_000_000
 
 
@@ -56,7 +56,7 @@ class Fits:
 
 
 @kernel
-def _tally(drawn: Indices, order: Indices, counts: Vector) -> None:
+def _count_drawn(drawn: Indices, order: Indices, counts: Vector) -> None:
     """`draw_counts` in the sample's order. A byte for each unit keeps the tally in the cache."""
     tally = np.zeros(len(order), np.uint8)
     for unit in drawn:
@@ -73,7 +73,7 @@ def draw_masses(sample: Sample, source: int | Matrix, indices: Indices | range) 
     counts = np.empty((len(indices), n))
     for row, index in zip(counts, indices, strict=True):
         if sample.sampling is None:
-            _tally(_generator(source, index).integers(n, size=n), sample.order, row)
+            _count_drawn(_generator(source, index).integers(n, size=n), sample.order, row)
         else:
             row[:] = survey_counts(sample.sampling, _generator(source, index)) * sample.mass
     return counts
@@ -83,7 +83,7 @@ def _present(sample: Sample, counts: Matrix) -> Matrix:
     """`counts` without the units that the sample itself separates."""
     return counts * (sample.fit.counts > 0)
 
-# %% ../../nbs/bootstrap/03_draws.ipynb #0f03258e
+# %% ../../nbs/bootstrap/03_draws.ipynb #6cba4259
 class Draws(NamedTuple):
     """A sample and the fits to its draws: all that a worker needs."""
 
@@ -97,7 +97,7 @@ class Draws(NamedTuple):
 
     def masses(self, index: int) -> Vector:
         """Each unit's mass in one draw, whether or not it is separated."""
-        return draw_masses(self.sample, self.fits.source, np.array([index]))[0]
+        return draw_masses(self.sample, self.fits.source, np.array([index])).ravel()
 
     def totals(self, indices: Indices) -> Matrix:
         """The mass of each arm in these draws, separated units included."""

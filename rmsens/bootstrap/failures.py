@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['EXAMINED', 'failure_causes']
 
-# %% ../../nbs/bootstrap/02_failures.ipynb #7c373828
+# %% ../../nbs/bootstrap/02_failures.ipynb #08113113
 from collections import Counter
 from collections.abc import Iterable
 from itertools import islice
@@ -13,12 +13,12 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Mask, Vector
+from ..core.arrays import Indices, Mask, Vector
 from ..core.errors import listing
 from ..method.design import Design
 from ..method.study import Study, separating
 
-# %% ../../nbs/bootstrap/02_failures.ipynb #77f607df
+# %% ../../nbs/bootstrap/02_failures.ipynb #cfc1c4f7
 def _discrete_covariates(design: Design) -> list[tuple[str, pd.Categorical]]:
     """Each covariate that is a category or has two values, for the rows that were analysed."""
     rows = design.data[design.covariates]
@@ -38,7 +38,7 @@ def _one_armed(
 ) -> list[str]:
     """The categories that hold a `lost` unit, and whose drawn members are all in one arm."""
 
-    def members(among: Mask) -> Vector:
+    def members(among: Mask) -> Indices:
         return np.bincount(column.codes[among] + 1, minlength=len(column.categories) + 1)[1:]
 
     lonely = (members(lost) > 0) & (members(drawn & treated) * members(drawn & ~treated) == 0)
@@ -61,7 +61,7 @@ def _missing_arms(study: Study, drawn: Mask, fitted: Mask) -> list[str]:
             )
     return causes
 
-# %% ../../nbs/bootstrap/02_failures.ipynb #79a73d53
+# %% ../../nbs/bootstrap/02_failures.ipynb #f045b716
 EXAMINED = 100
 
 

@@ -88,8 +88,8 @@ def find_anchors(draws: Draws, question: Question) -> list[Anchor]:
         anchors.append(Anchor(prices, allowance.between(start, stop - 1)))
     return anchors
 
-# %% ../../nbs/bootstrap/05_screening.ipynb #ccf40055
-def _stacked(sample: Sample, anchors: list[tuple[int, Anchor]]) -> Anchors:
+# %% ../../nbs/bootstrap/05_screening.ipynb #ac001f54
+def _side_by_side(sample: Sample, anchors: list[tuple[int, Anchor]]) -> Anchors:
     """Signed anchors that share a `lam`, as the kernel takes them."""
     n1, columns = sample.n_treated, sample.columns
     return Anchors(
@@ -110,7 +110,7 @@ def screen(draws: Draws, anchors: list[tuple[int, Anchor]], indices: Indices) ->
     lams, most = [anchor.run.lam for _, anchor in anchors], max(2, KEPT_CELLS // n)
     cuts = [k for k, lam in enumerate(lams) if k % most == 0 or lam != lams[k - 1]]
     stacked = lru_cache(None if len(anchors) <= most else 0)(
-        lambda start, stop: _stacked(draws.sample, anchors[start:stop])
+        lambda start, stop: _side_by_side(draws.sample, anchors[start:stop])
     )
     for rows in batches(len(indices), n):
         block = draws.many(indices[rows.start : rows.stop])

@@ -110,7 +110,7 @@ def _teach_numba(
     infer_global(name, types.Function(Typing))
     lower_builtin(name, types.VarArg(types.Any))(call)
 
-# %% ../../nbs/core/03_kernels.ipynb #9e55730d
+# %% ../../nbs/core/03_kernels.ipynb #cf75f3f6
 def subroutine(function: Function) -> Function:
     """Let kernels call `function`, with every argument given by position."""
     _teach_numba(function, lambda arguments: function)

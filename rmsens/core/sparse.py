@@ -6,7 +6,7 @@
 __all__ = ['Columns', 'times', 'mix', 'gram_of', 'take_rows', 'row_squares', 'dense_part', 'rounded', 'Basis', 'plain_basis',
            'sparse_basis', 'Sparse', 'compressed', 'some_rows']
 
-# %% ../../nbs/core/11_sparse.ipynb #392989e2
+# %% ../../nbs/core/11_sparse.ipynb #4d75358d
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -23,7 +23,7 @@ from rmsens.core.algebra import (
 from .arrays import Indices, Mask, Matrix, Vector
 from .kernels import by_storage, kernel
 
-# %% ../../nbs/core/11_sparse.ipynb #45b62ad0
+# %% ../../nbs/core/11_sparse.ipynb #94df4470
 class Basis(NamedTuple):
     """Rare indicators, scaled to a mean square of 1. `white @ recipe` is them, then the rest."""
 
@@ -37,7 +37,8 @@ def plain_basis(white: Matrix) -> Basis:
 
 
 def _is_rare(column: Vector) -> bool:
-    return 0 < 7 * np.count_nonzero(column) <= len(column) and np.ptp(column[column != 0]) == 0
+    values = column[column != 0]
+    return 0 < 7 * len(values) <= len(column) and not np.ptp(values)
 
 
 def _completed(recipe: Matrix) -> Matrix:
@@ -93,7 +94,7 @@ def compressed(balanced: Matrix, basis: Basis, least: int = 40) -> Columns:
     metric = np.ascontiguousarray(np.linalg.inv(recipe.T @ recipe))
     return Sparse(*parts, balanced @ recipe[:, len(among) :], metric, (len(balanced), d))
 
-# %% ../../nbs/core/11_sparse.ipynb #8a7e8f8f
+# %% ../../nbs/core/11_sparse.ipynb #61018ab3
 def _dense_times(matrix: Matrix, vector: Vector) -> Vector:
     out = np.zeros(len(matrix))
     add_product(out, matrix, vector[: matrix.shape[1]])
@@ -111,7 +112,7 @@ def _sparse_times(matrix: Sparse, vector: Vector) -> Vector:
 
 times = by_storage(_dense_times, _sparse_times)  # matrix @ vector
 
-# %% ../../nbs/core/11_sparse.ipynb #a6cb86f5
+# %% ../../nbs/core/11_sparse.ipynb #9412f972
 def _dense_mix(matrix: Matrix, weights: Vector) -> Vector:
     out = np.zeros(matrix.shape[1])
     add_mixture(out, matrix, weights)
@@ -129,7 +130,7 @@ def _sparse_mix(matrix: Sparse, weights: Vector) -> Vector:
 
 mix = by_storage(_dense_mix, _sparse_mix)  # weights @ matrix
 
-# %% ../../nbs/core/11_sparse.ipynb #2a6390d6
+# %% ../../nbs/core/11_sparse.ipynb #58e85ca9
 def _sparse_gram(matrix: Sparse, weights: Vector) -> Matrix:
     p, q = matrix.shape[1], matrix.dense.shape[1]
     gram, across = np.zeros((p, p)), np.zeros((p - q, q))
@@ -148,7 +149,7 @@ def _sparse_gram(matrix: Sparse, weights: Vector) -> Matrix:
 
 gram_of = by_storage(weighted_gram, _sparse_gram)
 
-# %% ../../nbs/core/11_sparse.ipynb #96364346
+# %% ../../nbs/core/11_sparse.ipynb #4e96b5f0
 def _dense_rows(matrix: Matrix, units: Indices, factors: Vector, extra: int) -> Matrix:
     rows = np.zeros((len(units), matrix.shape[1] + extra))
     for i in range(len(units)):
@@ -189,7 +190,7 @@ def some_rows(matrix: Columns, units: Indices) -> Columns:
         return Sparse(*_some_sparse_rows(matrix, units, np.ones(len(units))))
     return matrix.take(units, axis=0)
 
-# %% ../../nbs/core/11_sparse.ipynb #9a23616c
+# %% ../../nbs/core/11_sparse.ipynb #4ad61a31
 def _dense_squares(matrix: Matrix) -> Vector:
     out = np.empty(len(matrix))
     for i in range(len(out)):

@@ -6,8 +6,8 @@
 __all__ = ['evaluate', 'longest_move', 'loss', 'safe_length', 'set_aside_separated', 'Fit', 'is_last_step', 'wants_hessian',
            'fit_logistic', 'fit_each', 'fit_afresh', 'fill_odds', 'other_arm_odds']
 
-# %% ../../nbs/method/02_propensity.ipynb #1ac6ac3c
-from typing import NamedTuple
+# %% ../../nbs/method/02_propensity.ipynb #a8b5cb30
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,11 +35,12 @@ def evaluate(
         add_tile_mix(tiles, t, pulls[: len(count)], gradient)
     return gradient, np.sqrt(inner(gradient, gradient)) / total
 
-# %% ../../nbs/method/02_propensity.ipynb #67923080
+# %% ../../nbs/method/02_propensity.ipynb #b023e7d2
 @leaf
 def longest_move(counts: Vector, margins: Vector, trial: Vector) -> float:
     """The most that a drawn unit's margin changes."""
-    longest = 0  # sizes are in the order of their bits, and integers are compared several at once
+    # Sizes are in the order of their bits, and integers are compared several at once.
+    longest: Any = 0
     for i in range(len(counts)):
         move = abs(trial[i] - margins[i]) if counts[i] > 0 else 0.0
         longest = max(longest, np.float64(move).view(np.int64))

@@ -76,10 +76,11 @@ class Refitter(NamedTuple):
         fill_odds(self.tiles, coefficients, counts, odds)
         return odds
 
-# %% ../../nbs/method/04_refitting.ipynb #df794fe6
+# %% ../../nbs/method/04_refitting.ipynb #7eeff46b
 def make_refitter(signed: Matrix, signs: Vector, norms: Vector, basis: Basis, fit: Fit) -> Refitter:
     """What the draws of a sample with this `fit` can share."""
-    tiles, start = make_tiles(signed, signs, basis), np.linalg.solve(basis.recipe, fit.coefficients)
+    tiles = make_tiles(signed, signs, basis)
+    start = np.asarray(np.linalg.solve(basis.recipe, fit.coefficients), np.float64)
     again = fit.counts[None].copy(), start[None].copy()
     _, factor = fit_each(tiles, norms, *again, np.empty((0, 0)), 1e-11)
     return Refitter(tiles, basis.rare, signs, norms, start, signed @ fit.coefficients, factor)

@@ -61,7 +61,7 @@ def fill_gains(arm: Arm, mean: float, gains: Vector) -> None:
         above = arm.residual[i] - mean
         gains[i] = arm.counts[i] * above * (1 - arm.up[i] if above > 0 else -arm.low[i])
 
-# %% ../../nbs/solvers/02_certificate.ipynb #2044dc8b
+# %% ../../nbs/solvers/02_certificate.ipynb #b75539e0
 @leaf
 def keep_between(values: Vector, low: float, high: float, kept: Vector) -> tuple[int, int]:
     """Copy the values strictly between `low` and `high`. Count them, and those from `high` up."""
@@ -70,7 +70,7 @@ def keep_between(values: Vector, low: float, high: float, kept: Vector) -> tuple
         kept[size] = value
         size += np.uint64((value > low) & (value < high))
         above += value >= high
-    return np.int64(size), above
+    return int(np.int64(size)), above
 
 
 @leaf

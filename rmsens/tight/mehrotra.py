@@ -104,7 +104,7 @@ def _first_iterate(problem: Choices, prices: Vector) -> Iterate:
     scalars[0], scalars[1] = 1.0, total + groups * pad
     return Iterate(x, z, copy_of(prices), scalars)
 
-# %% ../../nbs/tight/03_mehrotra.ipynb #c3965960
+# %% ../../nbs/tight/03_mehrotra.ipynb #d13f1b7d
 class Normal(NamedTuple):
     """The factorised system, with what is needed to recover the eliminated unknowns."""
 
@@ -116,7 +116,7 @@ class Normal(NamedTuple):
 
 
 @subroutine
-def _spread(problem: Choices, ratios: Vector) -> Any:
+def _centred_rows(problem: Choices, ratios: Vector) -> Any:
     """Rows whose Gram matrix is the sum of the groups' weighted covariances."""
     entries, starts, filled = problem.entries, problem.starts, 0
     size, few = len(entries) - len(starts) + 1, entries.shape[1] - 1
@@ -157,7 +157,7 @@ def _normal(problem: Choices, at: Iterate, ones: Vector) -> Normal:
         kappa += inverses[u]
     for j in range(grouped):
         parts[j] = ratios[j] * inverses[groups[j]]
-    pull, factor = row_sums(problem, parts), gram_of(_spread(problem, ratios), ones)
+    pull, factor = row_sums(problem, parts), gram_of(_centred_rows(problem, ratios), ones)
     add_scaled(pull, 1.0, problem.scale_row)
     for c in range(len(pull)):
         add_scaled(factor[c, : c + 1], pull[c] / kappa, pull)
@@ -203,7 +203,7 @@ def _direction(problem: Choices, at: Iterate, system: Normal, dx: Vector) -> Ite
         dz[j] += shifts[problem.groups[j]]
     return Iterate(dx, dz, dy, scalars)
 
-# %% ../../nbs/tight/03_mehrotra.ipynb #d692f0cd
+# %% ../../nbs/tight/03_mehrotra.ipynb #fe40f9d1
 @subroutine
 def _corrected(problem: Choices, at: Iterate, system: Normal, gap: float) -> Iterate:
     wanted, left = np.empty(len(at.x)), 0.0
@@ -213,12 +213,13 @@ def _corrected(problem: Choices, at: Iterate, system: Normal, gap: float) -> Ite
     primal, dual = min(1.0, longest_step(at.x, aim.x)), min(1.0, longest_step(at.z, aim.z))
     for j in range(len(wanted)):
         left += (at.x[j] + primal * aim.x[j]) * (at.z[j] + dual * aim.z[j])
+    trust = min(1.0, 2 * min(primal, dual))
     target = min(left / gap, 1.0) ** 2 * gap / len(wanted)
     for j in range(len(wanted)):
-        wanted[j] = (target - aim.x[j] * aim.z[j]) / at.z[j] - at.x[j]
+        wanted[j] = (target - trust * aim.x[j] * aim.z[j]) / at.z[j] - at.x[j]
     return _direction(problem, at, system, wanted)
 
-# %% ../../nbs/tight/03_mehrotra.ipynb #ffeb57b9
+# %% ../../nbs/tight/03_mehrotra.ipynb #3b931e7c
 @kernel
 def best_choices(problem: Choices, prices: Vector, tolerance: float) -> Iterate:
     """The last iterate, starting from `prices`. The caller must check it."""
@@ -226,14 +227,15 @@ def best_choices(problem: Choices, prices: Vector, tolerance: float) -> Iterate:
     ones = np.empty(len(problem.groups) - len(problem.starts) + 1)
     for i in range(len(ones)):
         ones[i] = 1.0
-    for _ in range(60):
+    for turn in range(200):
         gap = inner(at.x, at.z)
         if not 1e-4 * tolerance < gap < 1e9 or max(gap, unmet) < tolerance:
             break
+        share = 0.9 if turn > 20 and gap > 1e-7 else 0.995
         step = _corrected(problem, at, _normal(problem, at, ones), gap)
         primal, dual = (
-            min(1.0, 0.995 * longest_step(at.x, step.x)),
-            min(1.0, 0.995 * longest_step(at.z, step.z)),
+            min(1.0, share * longest_step(at.x, step.x)),
+            min(1.0, share * longest_step(at.z, step.z)),
         )
         add_scaled(at.x, primal, step.x)
         add_scaled(at.z, dual, step.z)

@@ -24,7 +24,7 @@ from .extremes import Side, Terms
 from .pricing import column_costs, priced_ceilings
 from .sifting import Lead, inverse_curvature
 
-# %% ../../nbs/tight/06_percentiles.ipynb #f2a0b43b
+# %% ../../nbs/tight/06_percentiles.ipynb #4daea1c8
 class Sweep:
     """Solves draws on request for one side, and remembers their values and prices."""
 
@@ -33,7 +33,7 @@ class Sweep:
         self.draws, self.side = draws, side
         self.own: dict[int, Vector] = {}
         self.values: dict[int, float] = {}
-        usable = (
+        usable: Indices | list[int] = (
             np.flatnonzero(np.isfinite(draws.fits.estimates))[:4] if side.terms.of_sample else []
         )
         typical = [self._masses(index) for index in usable] or [
@@ -41,7 +41,7 @@ class Sweep:
         ]
         alike = before and not before.side.is_fixed
         self.anchor = side.solve(typical[0], before.lead if before and alike else None)
-        self.lead = Lead(self.anchor.prices)
+        self.lead: Lead = Lead(self.anchor.prices)
         if not side.is_fixed:
             self.lead = Lead(
                 self.anchor.prices, inverse_curvature(side.program, typical[0], self.anchor.prices)

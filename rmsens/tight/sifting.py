@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['POLISHING_STEPS', 'Calls', 'Round', 'inverse_curvature', 'Lead', 'lower_prices', 'solve_sifted']
 
-# %% ../../nbs/tight/04_sifting.ipynb #80579c39
+# %% ../../nbs/tight/04_sifting.ipynb #0612a43e
 import math
 from typing import NamedTuple
 
@@ -25,7 +25,6 @@ from rmsens.tight.bands import (
     Program,
     arm_span,
     make_menu,
-    solve_on_highs,
 )
 from .mehrotra import Choices, best_choices, row_sums
 from .polishing import polish
@@ -148,7 +147,7 @@ def _floor(choices: Choices, x: Vector) -> tuple[float, float, Vector]:
         broken = max(broken, abs(sums[c]) if c < len(sums) - 3 else sums[c])
     return gain / sums[-1], broken / sums[-1], shares[: starts[-1]]
 
-# %% ../../nbs/tight/04_sifting.ipynb #cc5b4de7
+# %% ../../nbs/tight/04_sifting.ipynb #8f97e47d
 class Round(NamedTuple):
     """What one sifting found."""
 
@@ -160,7 +159,7 @@ class Round(NamedTuple):
 
     def all_shares(self, width: int) -> Matrix:
         """Every unit's share of every end."""
-        shares = (np.arange(width)[:, None] == self.held).astype(float)
+        shares: Matrix = (np.arange(width)[:, None] == self.held).astype(float)
         shares[self.calls.ends, self.calls.units] = self.shares
         return shares
 
@@ -214,7 +213,7 @@ def inverse_curvature(program: Program, masses: Masses, prices: Vector) -> Matri
 def _usual_size(menu: Menu, prices: Vector) -> int:
     return round(1.5 * math.sqrt(len(menu.fitted) * len(prices)))
 
-# %% ../../nbs/tight/04_sifting.ipynb #55b633af
+# %% ../../nbs/tight/04_sifting.ipynb #fe8d1385
 def _advance(program: Program, menu: Menu, prices: Vector, toward: Vector) -> Vector:
     """The first prices on the way back from `toward` with a lower ceiling, as their last entry."""
     for part in (1, 0.5, 0.2, 0.05):
@@ -239,7 +238,9 @@ def lower_prices(program: Program, menu: Menu, lead: Lead, cutoff: float) -> Vec
     """The lead's prices, polished if possible, with their ceiling as the last entry."""
     prices = lead.prices.copy()
     if lead.inverse is not None:
-        prices = polish(program, menu, prices, lead.inverse.copy(), cutoff, POLISHING_STEPS)
+        # With many units to a price, the curvature is well measured and a few steps do.
+        steps = 4 if len(menu.fitted) > 1000 * len(prices) else POLISHING_STEPS
+        prices = polish(program, menu, prices, lead.inverse.copy(), cutoff, steps)
     prices[-1] = priced_ceiling(program, menu, prices)
     return prices
 
