@@ -352,6 +352,15 @@ def test_too_few_clusters_are_warned_of(data, change, options):
     assert "too few clusters" in " ".join(study.remarks)
 
 
+def test_clusters_that_are_treated_whole_must_be_twenty_in_each_arm(data):
+    frame = data.assign(village=np.arange(N) % 60)
+    fit(frame.assign(z=frame.village < 20), clusters="village")
+    fit(frame.assign(z=frame.z & (frame.village < 19)), clusters="village")
+    for z, arm in [(frame.village < 19, "treated"), (frame.village >= 19, "controls")]:
+        with pytest.warns(rmsens.RmsensWarning, match=f"too few clusters.*{arm} in 19"):
+            fit(frame.assign(z=z), clusters="village")
+
+
 def test_a_ratio_is_of_the_weighted_means(data):
     frame = data.assign(y=data.y > 1)
     treated, control = overlap_means(frame, frame[["x", "age"]], frame.w)
