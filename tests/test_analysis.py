@@ -164,7 +164,8 @@ def test_every_warning_about_the_study_reaches_the_analysis():
     with pytest.warns(rmsens.RmsensWarning) as caught:
         study = rmsens.Study(data, "fate", "z", "ward + I(b < 99)")
     stored = rmsens.analyze(study, lam=1, delta=0, n_resamples=0).to_dict()
-    assert stored["warnings"] == [str(one.message) for one in caught]
+    ours = [str(one.message) for one in caught if one.category is rmsens.RmsensWarning]
+    assert stored["warnings"] == ours
     for words in ("same in every row", "predicted perfectly", "values 1 and 2"):
         assert [words in note for note in stored["notes"]].count(True) == 1
 

@@ -101,7 +101,10 @@ def test_worker_processes_give_the_same_answer(nhefs, one_core):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
-def test_an_interrupt_ends_the_tasks_that_are_running():
+def test_an_interrupt_ends_the_tasks_that_are_running(request):
+    # A shell starts its background jobs with this signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     started, ended = threading.Barrier(2), threading.Semaphore(0)
 
     def long_task(_, item):

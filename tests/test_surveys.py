@@ -388,7 +388,7 @@ def test_scores_are_one_more_balanced_column(data):
     found = rmsens.bounds(study)
     assert_allclose([found.lower, found.upper], study.estimate, atol=1e-6)
     assert study.design.covariates == ["x", "age"] and is_copied(study)
-    assert "leave out the noise" in " ".join(found.notes)
+    assert "leave out the error of fitting" in " ".join(found.notes)
     gappy = frame.assign(ps=frame.ps.mask(frame.index < 4))
     assert fit(gappy, scores="ps", missing="drop").n_dropped == 4
 

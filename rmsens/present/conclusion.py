@@ -106,7 +106,7 @@ def _needed(findings: Findings) -> str | None:
     return f"{claims}. The data could not{unrejected}" if unrejected else claims
 
 # %% ../../nbs/present/12_conclusion.ipynb #e5c3f256
-def _side_by_side(paper: Findings, tight: Findings) -> list[str]:
+def _both_methods(paper: Findings, tight: Findings) -> list[str]:
     table = paper.grid.table
     hidden = table[(table.lam > 1) | (table.delta > 0)]
     if hidden.empty:
@@ -125,7 +125,7 @@ def _tight(paper: Findings, tight: Findings) -> str:
     source = "rmsens's own" if tight.study.estimand == "overlap" else "that of Dorn and Guo"
     opening = f"The tight method, which is {source}, makes the same assumptions."
     holds = [f"It {tight.tipping.brief}."] if tight.tipping else []
-    return " ".join([opening, *_side_by_side(paper, tight), *holds])
+    return " ".join([opening, *_both_methods(paper, tight), *holds])
 
 # %% ../../nbs/present/12_conclusion.ipynb #de63cab6
 def _e_values(findings: Findings) -> str | None:
