@@ -15,7 +15,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from ..bootstrap.draws import Resamples
-from ..core.errors import InputError, RmsensWarning, warn
+from ..core.errors import InputError, held_back, warn
 from ..core.options import Options
 from ..core.parallel import Workers
 from ..inference.benchmarks import Benchmarks, covariate_benchmarks
@@ -139,13 +139,9 @@ def find_e_value(findings: Findings) -> EValue | None:
 @contextmanager
 def collected() -> Iterator[list[str]]:
     """Yield a list that, on leaving, holds each of our own warnings once."""
-    ours: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", RmsensWarning)
+    with held_back() as (ours, others):
         yield ours
-    for each in caught:
-        if not issubclass(each.category, RmsensWarning):
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-        elif str(each.message) not in ours:
-            ours.append(str(each.message))
-            warn(ours[-1])
+    for each in others:
+        warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    for message in ours:
+        warn(message)

@@ -9,9 +9,7 @@ __all__ = ['ALONE', 'ANALYSES', 'COLUMNS', 'Trial', 'Finding', 'Run', 'make_tria
 # %% ../../nbs/reproduction/05_trials.ipynb #da3b483f
 import math
 import threading
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -19,24 +17,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ..bootstrap.draws import Resamples, resample
-from ..core.errors import InputError, RmsensWarning, warn
+from ..core.errors import InputError, held_back, warn
 from ..inference.intervals import confidence_interval
 from ..inference.quantiles import confounding_test
 from ..method.study import Study
 from .designs import over_data_sets, true_curve
 from .scenarios import SCENARIOS, Scenario, population_of, stream, study_of
-
-# %% ../../nbs/reproduction/05_trials.ipynb #8ff89d75
-@contextmanager
-def _listening() -> Iterator[list[str]]:
-    """A list that, on leaving, holds the warnings that rmsens gave."""
-    said: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", RmsensWarning)
-        yield said
-    said += dict.fromkeys(
-        str(one.message) for one in caught if issubclass(one.category, RmsensWarning)
-    )
 
 # %% ../../nbs/reproduction/05_trials.ipynb #9134dbc1
 ALONE: dict[str, Any] = {"n_jobs": 1, "progress": False}
@@ -53,7 +39,7 @@ class Trial:
 
     @cached_property
     def _prepared(self) -> tuple[Study, Resamples, list[str]]:
-        with _listening() as said:
+        with held_back() as (said, _):
             study = study_of(self.scenario, self.data)
             draws = resample(study, self.n_resamples, rng=self.seed, **ALONE)
         return study, draws, said
@@ -151,7 +137,7 @@ _ONE_LISTENER = threading.Lock()
 
 
 def _heard(analysis: str, trial: Trial) -> dict[str, Any]:
-    with _ONE_LISTENER, _listening() as said:
+    with _ONE_LISTENER, held_back() as (said, _):
         try:
             found = ANALYSES[analysis](trial)
         except InputError as error:
