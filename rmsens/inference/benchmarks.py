@@ -24,9 +24,8 @@ from .covers import correlations, covering_sets, without_copies
 from .curve import RobustnessCurve, robustness_curve
 from ..method.columns import find_name
 from ..method.propensity import other_arm_odds
-from ..method.sample import fit_columns
+from ..method.sample import fit_matrix
 from ..method.study import Study
-from ..method.whitening import whiten
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +41,7 @@ def _fit_columns(study: Study) -> Mask:
 
 def _odds_without(study: Study, names: Sequence[Hashable]) -> Vector:
     design, columns = study.design, _fit_columns(study) & ~study.design.made_from(names)
-    signed, _, fit = fit_columns(whiten(design.matrix[:, columns])[0], design.treated, design.mass)
+    signed, _, fit = fit_matrix(design.matrix[:, columns], design.treated, design.mass)
     return other_arm_odds(signed, fit.coefficients, fit.counts)
 
 
