@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['inner', 'add_scaled', 'copy_of', 'add_product', 'add_mixture', 'add_gram', 'add_row_gram', 'weighted_gram',
-           'factorise', 'substitute', 'quick_exp']
+           'factorise', 'substitute', 'learn_curvature', 'quick_exp']
 
 # %% ../../nbs/core/10_algebra.ipynb #d2adc1e3
 import numpy as np
@@ -128,6 +128,17 @@ def substitute(factor: Matrix, right: Vector) -> Vector:
         x[i] /= factor[i, i]
         add_scaled(x[:i], -x[i], factor[i, :i])
     return x
+
+# %% ../../nbs/core/10_algebra.ipynb #6dfbcb7f
+@subroutine
+def learn_curvature(inverse: Matrix, step: Vector, change: Vector) -> None:
+    """Update `inverse` in place, given that `step` changed the slope by `change`."""
+    pulled = np.zeros(len(step))
+    add_product(pulled, inverse, change)
+    along, twice = inner(step, change), inner(pulled, change)
+    for j in range(len(step) if along > 1e-16 else 0):
+        add_scaled(inverse[j], ((1 + twice / along) * step[j] - pulled[j]) / along, step)
+        add_scaled(inverse[j], -step[j] / along, pulled)
 
 # %% ../../nbs/core/10_algebra.ipynb #2c233d34
 @leaf

@@ -153,7 +153,9 @@ gram_of = by_storage(weighted_gram, _sparse_gram)
 def _dense_rows(matrix: Matrix, units: Indices, factors: Vector, extra: int) -> Matrix:
     rows = np.zeros((len(units), matrix.shape[1] + extra))
     for i in range(len(units)):
-        add_scaled(rows[i, : matrix.shape[1]], factors[i], matrix[units[i]])
+        unit, factor = units[i], factors[i]
+        for j in range(matrix.shape[1]):
+            rows[i, j] = factor * matrix[unit, j]
     return rows
 
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.algebra import add_scaled, copy_of, inner
+from ..core.algebra import add_scaled, copy_of, inner, learn_curvature
 from ..core.arrays import Indices, Vector
 from ..core.kernels import kernel, leaf, subroutine
-from ..core.sparse import dense_part, mix, rounded, row_squares, take_rows
+from ..core.sparse import dense_part, mix, rounded, row_squares, take_rows, times
 from rmsens.solvers.certificate import (
     TOLERANCE,
     Arm,
@@ -64,17 +64,28 @@ def descend(
 ) -> Ceiling:
     """Lower the ceiling by gradient steps, until one promises to gain less than `enough`."""
     at, slope = best, measure(problem, best.weights)[1]
-    for _ in range(30):
-        downhill = rounded(problem.balanced, slope)
+    shape = np.zeros((len(slope), len(slope)))
+    for j in range(len(slope)):
+        shape[j, j] = 1.0
+    for turn in range(60):
+        downhill = rounded(problem.balanced, slope) if turn < 4 else times(shape, slope)
         squared = inner(downhill, slope)
-        balances = squared < (TOLERANCE / 4) ** 2
-        if best.value <= cutoff or balances or not length * squared > enough:
+        if best.value <= cutoff or squared < (TOLERANCE / 4) ** 2 or not length * squared > enough:
             break
-        at = shifted_ceiling(problem, at, downhill, length)
-        slope = measure(problem, at.weights)[1]
-        length *= squared / max(squared - inner(downhill, slope), squared / 4)
-        if at.value < best.value:
-            best = at
+        trial = shifted_ceiling(problem, at, downhill, length)
+        after = measure(problem, trial.weights)[1]
+        flattened = max(squared - inner(downhill, after), squared / 4)
+        if turn < 4:
+            length *= squared / flattened
+        else:
+            change = np.zeros(len(slope))
+            add_scaled(change, (flattened + inner(downhill, after)) / squared, slope)
+            add_scaled(change, -1.0, after)
+            learn_curvature(shape, downhill, change)
+        if turn < 4 or trial.value < at.value:
+            at, slope = trial, after
+        if trial.value < best.value:
+            best = trial
     return best
 
 # %% ../../nbs/solvers/04_fast.ipynb #088fa67c
@@ -229,7 +240,7 @@ def attempt(problem: Problem, above: Ceiling, size: int, width: float) -> tuple[
     program, whole = small_program(problem, above, settled), size >= 3 * len(problem.outcome)
     spare = width if whole else 1e-6 * width
     for profit in program.profits:
-        spare += abs(profit)
+        spare += abs(profit) * (1.0 if whole else 0.3)
     found = solve_box(
         program, spare / len(program.profits), -np.inf if whole else -width, 200 if whole else 60
     )
@@ -247,11 +258,10 @@ def solve_certified(
     """Steps 1 to 4, from a hint. The value is a ceiling, and the gap says if it is the maximum."""
     (n, d), above = problem.balanced.shape, ceiling(problem, multiplier, means)
     variance, width = spread_and_width(problem, above)
-    # A random draw moves about sqrt(n (d + 4)) units across a tie. The two factors were tuned by benchmark.
-    size, enough = (
-        int(4 * (d + 4) + 0.7 * np.sqrt(n * (d + 4))),
-        0.05 * width * ((d + 4) / n) ** 1.5,
-    )
+    # A random draw moves about sqrt(n (d + 4)) units across a tie, and a second attempt costs more
+    # the more columns there are. The factors were tuned by benchmark.
+    size = int((4 * (d + 4) + 0.7 * np.sqrt(n * (d + 4))) * ((d + 4) / 40) ** 0.3)
+    enough = 0.25 * width * ((d + 4) / n) ** 1.5
     above = descend(problem, above, variance / width, enough + 1e-15, cutoff)
     weights, freed, whole = above.weights, above.freed, False
     while True:

@@ -8,7 +8,7 @@ __all__ = ['polish']
 # %% ../../nbs/tight/02_polishing.ipynb #b58e8e1a
 import numpy as np
 
-from ..core.algebra import add_scaled, copy_of, inner
+from ..core.algebra import copy_of, learn_curvature
 from ..core.arrays import Matrix, Vector
 from ..core.kernels import kernel, subroutine
 from ..core.sparse import times
@@ -29,21 +29,16 @@ def _slope(program: Program, menu: Menu, prices: Vector, work: Matrix) -> Vector
     return slope
 
 # %% ../../nbs/tight/02_polishing.ipynb #bc318094
-@subroutine
-def _learn(inverse: Matrix, step: Vector, change: Vector) -> None:
-    pulled = times(inverse, change)
-    along, twice = inner(step, change), inner(pulled, change)
-    for j in range(len(step) if along > 1e-16 else 0):
-        add_scaled(inverse[j], ((1 + twice / along) * step[j] - pulled[j]) / along, step)
-        add_scaled(inverse[j], -step[j] / along, pulled)
-
-
 @kernel
-def polish(
-    program: Program, menu: Menu, prices: Vector, inverse: Matrix, cutoff: float, steps: int
+def _polish(
+    program: Program,
+    menu: Menu,
+    prices: Vector,
+    inverse: Matrix,
+    cutoff: float,
+    steps: int,
+    work: Matrix,
 ) -> Vector:
-    """Better prices, with an estimate of their ceiling last. It overwrites `prices` and `inverse`."""
-    work = np.zeros((4, len(program.gain)))
     slope = _slope(program, menu, prices, work)
     for _ in range(steps):
         if not prices[-1] > cutoff - 1e-3:
@@ -55,7 +50,14 @@ def polish(
         after = _slope(program, menu, trial, work)
         for j in range(len(step)):
             change[j] = after[j] - slope[j]
-        _learn(inverse, step, change)
+        learn_curvature(inverse, step, change)
         if trial[-1] < prices[-1] and trial[-1] > -np.inf:
             prices, slope = trial, after
     return prices
+
+
+def polish(
+    program: Program, menu: Menu, prices: Vector, inverse: Matrix, cutoff: float, steps: int
+) -> Vector:
+    """Better prices, with an estimate of their ceiling last. It overwrites `prices` and `inverse`."""
+    return _polish(program, menu, prices, inverse, cutoff, steps, np.zeros((4, len(program.gain))))
