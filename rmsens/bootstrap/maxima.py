@@ -10,11 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Indices
+from ..core.arrays import Indices, Vector
 from ..core.errors import InputError, warn
+from ..core.kernels import kernel
 from ..core.options import Options
 from ..core.parallel import checkpoint
-from ..core.sparse import some_rows
+from ..core.sparse import Columns, take_rows
 from ..method.sample import Draw, Sample
 from rmsens.method.sensitivity import (
     ESTIMANDS,
@@ -34,15 +35,36 @@ def drawn_units(draw: Draw) -> Indices:
     return (draw.counts > 0).nonzero()[0]
 
 
+@kernel
+def _drawn_problem(
+    whole: tuple[Vector, Columns, int], draw: Draw, sign: int, lam: Pair, kinds: tuple[int, int]
+) -> tuple[Vector, Columns, Vector, Vector, Vector, int]:
+    (outcome, columns, n1), n, size, n_treated = whole, len(draw.counts), 0, 0
+    units = np.zeros(n, np.int64)
+    gains, counts, odds, ones = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    for i in range(n):  # each unit is written down, and kept only if it was drawn
+        units[size], gains[size], ones[i] = i, sign * outcome[i], 1.0
+        counts[size], odds[size] = draw.counts[i], draw.odds[i]
+        size += draw.counts[i] > 0
+        n_treated = size if i < n1 else n_treated
+    low, up = weight_range(odds[:size], n_treated, lam, kinds)
+    return (
+        gains[:size],
+        take_rows(columns, units[:size], ones, 0),
+        counts[:size],
+        low,
+        up,
+        n_treated,
+    )
+
+
 def make_problem(sample: Sample, draw: Draw, sign: int, lam: Pair) -> Problem:
     """The maximisation for one side of one draw, with no budget yet."""
-    units = drawn_units(draw)
-    n_treated = int(units.searchsorted(sample.n_treated))
-    low, up = weight_range(draw.odds[units], n_treated, lam, ESTIMANDS[sample.estimand].kinds)
-    balanced = some_rows(sample.columns, units)
-    return Problem(
-        sign * sample.outcome[units], balanced, draw.counts[units], low, up, n_treated, 0, 0
+    whole, kinds = (
+        (sample.outcome, sample.columns, sample.n_treated),
+        ESTIMANDS[sample.estimand].kinds,
     )
+    return Problem(*_drawn_problem(whole, draw, sign, lam, kinds), 0, 0)
 
 # %% ../../nbs/bootstrap/04_maxima.ipynb #1f07873b
 @dataclass

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['EXACTLY', 'excess_at_fee', 'Root', 'close_in', 'is_found', 'mean_at_fee', 'run_ceiling', 'with_split',
-           'tight_ceiling', 'Anchor', 'Anchors', 'draw_ceilings']
+           'tight_ceiling', 'Stretch', 'drawn_run', 'Anchor', 'Anchors', 'draw_ceilings']
 
 # %% ../../nbs/solvers/05_reuse.ipynb #6836b05a
 from typing import NamedTuple
@@ -23,11 +23,13 @@ def excess_at_fee(arm: Arm, fee: float, mean: float) -> tuple[float, float]:
     """The sum above, without `m theta`, and the total weight behind it."""
     excess, total = 0.0, 0.0
     for i in range(len(arm.residual)):
-        above, count, low, up = arm.residual[i] - mean, arm.counts[i], arm.low[i], arm.up[i]
-        bounded, free = count * (up if above > 0 else low), count * (above > 0)
-        pays = (free - bounded) * above > fee
-        excess += free * above - fee if pays else bounded * above
-        total += free if pays else bounded
+        above, count, low = arm.residual[i] - mean, arm.counts[i], arm.low[i]
+        # A choice between `up[i]` and `low[i]` would compile to a choice of address, one unit at a time.
+        span = arm.up[i] - low
+        bounded, free = count * (low + (span if above > 0 else 0.0)), count if above > 0 else 0.0
+        kept, paid = bounded * above, free * above - fee
+        excess += paid if paid > kept else kept
+        total += free if paid > kept else bounded
     return excess, total
 
 # %% ../../nbs/solvers/05_reuse.ipynb #3ec8f1af
@@ -111,12 +113,35 @@ def tight_ceiling(
     above = ceiling(with_split(problem, total, (least + most) // 2), multiplier, means)
     return run_ceiling(arms_of(problem, above.residual), above.prices[1:], run, 1e-7)
 
+# %% ../../nbs/solvers/05_reuse.ipynb #82c4078e
+class Stretch(NamedTuple):
+    """The first and last split of all, the smaller arm, and its units in a typical draw."""
+
+    first: int
+    last: int
+    arm: int
+    typical: int  # 0 if runs are not stretched
+
+
+@leaf
+def drawn_run(run: tuple[int, int, int], stretch: Stretch, held: int) -> tuple[int, int, int]:
+    """`run` for a draw that holds `held` units of the smaller arm."""
+    (total, least, most), (first, last, arm, typical) = run, stretch
+    if not typical:
+        return total, least, most
+    origin = total * arm  # the split that gives this arm nothing
+    start = origin + (least - origin) * held // typical if least > first else first
+    stop = origin + (most + 1 - origin) * held // typical - 1 if most < last else last
+    start = min(max(start, first), last)
+    return total, start, min(max(stop, start), last)
+
 # %% ../../nbs/solvers/05_reuse.ipynb #814eed22
 class Anchor(NamedTuple):
-    """Prices from the sample, and the run of splits that they serve."""
+    """Prices from the sample, and the run of splits that they serve in a typical draw."""
 
     prices: Prices
     run: Allowance
+    stretch: Stretch
 
 
 class Anchors(NamedTuple):
@@ -124,10 +149,18 @@ class Anchors(NamedTuple):
 
     residuals: Matrix
     prices: Matrix  # two means, then two thresholds
-    runs: Indices
+    runs: Indices  # a run, then its stretch
     lam: Pair
     kinds: tuple[int, int]
     n_treated: int
+
+
+@leaf
+def _held(counts: Vector) -> int:
+    held = 0
+    for i in range(len(counts)):
+        held += counts[i] > 0
+    return held
 
 
 @kernel
@@ -136,16 +169,15 @@ def draw_ceilings(anchors: Anchors, draws: tuple[Matrix, Matrix, Indices]) -> Ma
     (counts, odds, rows), n1 = draws, anchors.n_treated
     ceilings, slack = np.empty((len(rows), len(anchors.runs))), 0.01 / np.sqrt(counts.shape[1])
     for b in range(len(rows)):
-        count, (low, up) = (
-            counts[rows[b]],
-            weight_range(odds[rows[b]], n1, anchors.lam, anchors.kinds),
-        )
+        count = counts[rows[b]]
+        low, up = weight_range(odds[rows[b]], n1, anchors.lam, anchors.kinds)
+        held = _held(count[:n1]), _held(count[n1:])
         for a in range(len(anchors.runs)):
-            r, p, run = anchors.residuals[a], anchors.prices[a], anchors.runs[a]
+            r, p, k = anchors.residuals[a], anchors.prices[a], anchors.runs[a]
             arms = (
                 Arm(r[:n1], count[:n1], low[:n1], up[:n1], 0),
                 Arm(r[n1:], count[n1:], low[n1:], up[n1:], 0),
             )
-            prices = (p[0], p[1]), (p[2], p[3])
-            ceilings[b, a] = run_ceiling(arms, prices, (run[0], run[1], run[2]), slack)
+            run = drawn_run((k[0], k[1], k[2]), Stretch(k[3], k[4], k[5], k[6]), held[k[5]])
+            ceilings[b, a] = run_ceiling(arms, ((p[0], p[1]), (p[2], p[3])), run, slack)
     return ceilings

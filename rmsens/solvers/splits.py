@@ -58,7 +58,8 @@ def _frontier(problem: Problem, runs: list[tuple[float, Allowance]]) -> Frontier
     heights, mosts = np.full(size, -np.inf), np.zeros(size, np.int64)
     for height, run in runs:
         _, total, least, most = worth_trying(problem, run)
-        heights[least - first], mosts[least - first] = height, most - first
+        start = least - first  # stretched runs can start together, and are then merged
+        heights[start], mosts[start] = max(heights[start], height), max(mosts[start], most - first)
     return Frontier(heights, mosts, np.full(size, -1), total, first)
 
 
@@ -76,6 +77,22 @@ def _first_highest(values: Vector) -> int:
     return best
 
 
+@leaf
+def _hints_around(splits: Indices, least: int, most: int) -> tuple[int, int]:
+    """The nearest hint to the middle of a run, then the nearest on its other side, or -1."""
+    nearest, other = 0, -1
+    for k in range(len(splits)):
+        if abs(2 * splits[k] - least - most) < abs(2 * splits[nearest] - least - most):
+            nearest = k
+    side = 2 * splits[nearest] - least - most
+    for k in range(len(splits)):
+        if side * (2 * splits[k] - least - most) < 0 and (
+            other < 0 or side * (splits[k] - splits[other]) > 0
+        ):
+            other = k
+    return nearest, other
+
+
 @kernel
 def next_split(
     problem: Problem,
@@ -86,18 +103,19 @@ def next_split(
 ) -> int:
     """Take from `frontier` the next split that must be solved, or -1 if none can beat `cutoff`."""
     (heights, mosts, tightened, total, first), (splits, multipliers, means) = frontier, hints
-    nearness = np.empty(len(splits))
     while True:
         least = _first_highest(heights)
         most, middle = mosts[least], (least + mosts[least]) // 2
         if not heights[least] > cutoff + TOLERANCE:
             return -1
         if len(splits) and tightened[least] < solves:
-            for k in range(len(splits)):
-                nearness[k] = -abs(2 * (splits[k] - first) - least - most)
-            k, run = _first_highest(nearness), (total, first + least, first + most)
-            height = tight_ceiling(problem, run, multipliers[k], (means[k, 0], means[k, 1]))
-            heights[least], tightened[least] = min(heights[least], height), solves
+            run = total, first + least, first + most
+            tried = 0 if tightened[least] < 0 else len(splits) - (solves - tightened[least])
+            tightened[least] = solves
+            for k in _hints_around(splits, run[1], run[2]):
+                if k >= tried and heights[least] > cutoff + TOLERANCE:
+                    height = tight_ceiling(problem, run, multipliers[k], (means[k, 0], means[k, 1]))
+                    heights[least] = min(heights[least], height)
         elif least < most:
             heights[middle + 1], mosts[middle + 1], mosts[least] = heights[least], most, middle
             tightened[least] = tightened[middle + 1] = -1
@@ -118,9 +136,11 @@ def best_split(
 
     The search ends early with any solution above `enough`. What it learns is added to `hints`.
     """
-    best, (height, run), d = None, runs[0], problem.balanced.shape[1]
+    if not (runs := [(height, run) for height, run in runs if height > cutoff + TOLERANCE]):
+        return None
+    best, run, d = None, runs[0][1], problem.balanced.shape[1]
     frontier = _frontier(problem, runs) if len(runs) > 1 or run.least < run.most else None
-    for solves in count() if frontier else range(int(height > cutoff + TOLERANCE)):
+    for solves in count() if frontier else range(1):
         split = run.least
         if frontier:
             split = next_split(problem, frontier, _stack_hints(hints, d), solves, float(cutoff))
@@ -128,6 +148,7 @@ def best_split(
             break
         hint = nearest_hint(hints, run.between(split, split))
         found = solve(with_split(problem, run.total, split), hint, cutoff)
+        hints.pop(split, None)  # so that the newest hints come last
         hints[split] = Hint(found.multiplier, found.means)
         if found.value > cutoff:
             best, cutoff = found, found.value
