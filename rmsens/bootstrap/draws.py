@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .failures import failure_causes
 from ..core.arrays import MAX_DRAWS, Indices, Matrix, Seed, Vector, as_seed
@@ -31,13 +32,45 @@ from ..method.sampling import survey_counts
 from ..method.study import Study
 
 # %% ../../nbs/bootstrap/03_draws.ipynb #6653b30b
+def _bits(seed: int, index: int) -> np.random.PCG64:
+    return np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(int(index),)))
+
+
 def _generator(seed: int, index: int) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(index),)))
+    return np.random.Generator(_bits(seed, index))
 
 
 def draw_counts(seed: int, index: int, n: int) -> Vector:
     """The multinomial counts of draw number `index`."""
     return np.bincount(_generator(seed, index).integers(n, size=n), minlength=n).astype(float)
+
+# %% ../../nbs/bootstrap/03_draws.ipynb #962ccd78
+@kernel
+def _count_drawn(words: NDArray[np.uint32], order: Indices, counts: Matrix) -> None:
+    """Fill each row of `counts`. A byte for each unit keeps the tally in the cache."""
+    n = len(order)
+    unfair = 2**32 % n
+    for b in range(len(counts)):
+        tally, left = np.zeros(n, np.uint8), n
+        for k in range(words.shape[1]):
+            product = np.int64(words[b, k]) * n
+            if left and product & 0xFFFFFFFF >= unfair:
+                tally[np.uint64(product >> 32)] += 1
+                left -= 1
+        for i in range(n):
+            counts[b, i] = tally[np.uint64(order[i])] if not left else np.nan
+
+
+def _sorted_counts(seed: int, indices: Indices | range, order: Indices) -> Matrix:
+    """`draw_counts` for each of these draws, with the units in this `order`."""
+    n = len(order)
+    raw = np.empty((len(indices), n // 2 + 32 + n * n // 2**32), "<u8")  # with plenty to pass over
+    for row, index in zip(raw, indices, strict=True):
+        row[:] = _bits(seed, index).random_raw(len(row))
+    _count_drawn(raw.view("<u4"), order, counts := np.empty((len(indices), n)))
+    for short in np.flatnonzero(np.isnan(counts[:, 0])):
+        counts[short] = draw_counts(seed, indices[short], n)[order]
+    return counts
 
 # %% ../../nbs/bootstrap/03_draws.ipynb #c2e4cb89
 KEPT_CELLS = 4_000_000
@@ -55,27 +88,15 @@ class Fits:
     totals: Matrix | None = None  # each arm's mass; an older pickle has none
 
 
-@kernel
-def _count_drawn(drawn: Indices, order: Indices, counts: Vector) -> None:
-    """`draw_counts` in the sample's order. A byte for each unit keeps the tally in the cache."""
-    tally = np.zeros(len(order), np.uint8)
-    for unit in drawn:
-        tally[np.uint64(unit)] += 1
-    for i in range(len(order)):
-        counts[i] = tally[np.uint64(order[i])]
-
-
 def draw_masses(sample: Sample, source: int | Matrix, indices: Indices | range) -> Matrix:
     """Each unit's mass in each of these draws."""
     if not isinstance(source, int):
         return np.ascontiguousarray(source[indices][:, sample.order] * sample.mass)
-    n = len(sample.order)
-    counts = np.empty((len(indices), n))
+    if sample.sampling is None:
+        return _sorted_counts(source, indices, sample.order)
+    counts = np.empty((len(indices), len(sample.order)))
     for row, index in zip(counts, indices, strict=True):
-        if sample.sampling is None:
-            _count_drawn(_generator(source, index).integers(n, size=n), sample.order, row)
-        else:
-            row[:] = survey_counts(sample.sampling, _generator(source, index)) * sample.mass
+        row[:] = survey_counts(sample.sampling, _generator(source, index)) * sample.mass
     return counts
 
 
@@ -111,7 +132,8 @@ class Draws(NamedTuple):
         if fits.kept is not None:
             return *fits.kept, indices
         counts = draw_masses(sample, fits.source, indices)
-        fitted = _present(sample, counts)
+        whole = sample.fit.counts.all() and not any(len(fits.separated[b]) for b in indices)
+        fitted = counts if whole else _present(sample, counts)
         for row, index in zip(fitted, indices, strict=True):
             row[fits.separated[index]] = 0
         odds = sample.refitter.odds(fits.coefficients[indices], fitted)
@@ -135,8 +157,8 @@ def _fit_batch(sample: Sample, task: tuple[int | Matrix, range, bool]) -> Fits:
 
 # %% ../../nbs/bootstrap/03_draws.ipynb #1b8ac639
 def batches(n_draws: int, n_units: int) -> list[range]:
-    """The draws, in groups of about 100,000 counts."""
-    size = max(1, min(100, 100_000 // n_units))
+    """The draws, in groups of about 100,000 counts, or of a few draws that can share each pass."""
+    size = max(1, min(100, 100_000 // n_units), min(8, KEPT_CELLS // n_units))
     return [range(start, min(start + size, n_draws)) for start in range(0, n_draws, size)]
 
 

@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.arrays import Indices, Mask, Matrix, Vector
+from ..core.kernels import kernel, leaf
 from ..core.sparse import Basis, Columns, compressed, plain_basis, sparse_basis
 from ..core.tiles import make_tiles
 from .propensity import Fit, fit_afresh, other_arm_odds
 from .refitting import Refitter, make_refitter, set_aside_one_armed
 from .sampling import Sampling
-from .sensitivity import ESTIMANDS, INVERSE, ONE, SHARE
+from .sensitivity import ESTIMANDS, ODDS, ONE, SHARE
 from .whitening import whiten
 
 # %% ../../nbs/method/15_sample.ipynb #f948b28a
@@ -165,10 +166,10 @@ def has_estimand(sample: Sample, counts: Vector, fit: Fit) -> bool:
     return bool(have_estimand(sample, counts[None], fit.counts[None])[0])
 
 # %% ../../nbs/method/15_sample.ipynb #f6e84bfb
-def _arm_weights(odds: Matrix, kind: int) -> Matrix:
-    if kind == SHARE:
-        return odds / (odds + 1)
-    return np.ones_like(odds) if kind == ONE else odds + (kind == INVERSE)
+@leaf
+def _arm_weights(odds: Any, kind: int) -> Any:
+    """For one unit, or outside a kernel for an array of them."""
+    return odds / (odds + 1) if kind == SHARE else (kind != ODDS) + odds * (kind != ONE)
 
 
 def nominal_weights(sample: Sample, draw: Draw) -> Vector:
@@ -177,17 +178,26 @@ def nominal_weights(sample: Sample, draw: Draw) -> Vector:
     return np.concatenate([*map(_arm_weights, arms, ESTIMANDS[sample.estimand].kinds)])
 
 
+@kernel
+def _arm_means(counts: Matrix, odds: Matrix, y: Vector, first: int, kind: int) -> Vector:
+    """Each row's weighted mean of `y`, the outcomes of the units from `first` on."""
+    means = np.empty(len(counts))
+    for b in range(len(means)):
+        count, own, weighted, total = counts[b][first:], odds[b][first:], 0.0, 0.0
+        for i in range(len(y)):
+            weight = count[i] * _arm_weights(own[i], kind)
+            weighted, total = weighted + weight * y[i], total + weight
+        means[b] = weighted / total
+    return means
+
+
 def plain_estimates(sample: Sample, counts: Matrix, odds: Matrix) -> Vector:
     """For each row, the difference of weighted means in standard deviations, or their log ratio."""
     y = sample.outcome if sample.origin is None else sample.outcome + sample.origin
     n1, kinds = sample.n_treated, ESTIMANDS[sample.estimand].kinds
-
-    def mean(arm: slice, kind: int) -> Vector:
-        weights = counts[:, arm] * _arm_weights(odds[:, arm], kind)
-        return np.asarray(np.einsum("bi,i->b", weights, y[arm]) / weights.sum(axis=1))
-
     with np.errstate(divide="ignore", invalid="ignore"):  # an arm may be empty, or have no events
-        treated, control = map(mean, (slice(n1), slice(n1, None)), kinds)
+        treated = _arm_means(counts, odds, y[:n1], 0, kinds[0])
+        control = _arm_means(counts, odds, y[n1:], n1, kinds[1])
         return np.log(treated) - np.log(control) if sample.is_ratio else treated - control
 
 
