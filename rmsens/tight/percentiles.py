@@ -19,7 +19,7 @@ from ..bootstrap.tails import Tails, tail_rank
 from ..core.arrays import Indices, Matrix, Vector
 from ..core.parallel import checkpoint
 from ..method.sample import whole_sample
-from .bands import Masses
+from .bands import Masses, blank_menu
 from .extremes import Side, Terms
 from .pricing import column_costs, priced_ceilings
 from .sifting import Lead, inverse_curvature
@@ -58,12 +58,12 @@ class Sweep:
     def _rough_ceilings(self, indices: Indices) -> Vector:
         side, found = self.side, self.side.sign * self.draws.fits.estimates[indices]
         failed, prices = np.isnan(found), self.lead.prices
-        priced = prices, column_costs(side.program, prices)
+        priced, room = (prices, column_costs(side.program, prices)), blank_menu(side.program)
         for rows in [] if side.is_fixed else batches(len(indices), len(side.program.gain)):
             checkpoint()
             block = self.draws.many(indices[rows])
             allowed = side.allowed(self.draws.totals(indices[rows]))
-            heights = priced_ceilings(side.program, priced, block, allowed, side.charge)
+            heights = priced_ceilings(side.program, priced, block, allowed, side.charge, room)
             found[rows] = side.effect(heights)
         return np.where(failed, math.inf, found)
 

@@ -14,7 +14,7 @@ from ..core.arrays import Indices, Matrix, Vector
 from ..core.kernels import kernel, leaf, subroutine
 from ..core.sparse import mix, times
 from ..solvers.reuse import EXACTLY, Root, close_in, is_found
-from .bands import EXTRA_ROWS, Masses, Menu, Program, arm_span, make_menu
+from .bands import BLOCK, EXTRA_ROWS, Masses, Menu, Program, arm_span, fill_menu
 
 # %% ../../nbs/tight/01_pricing.ipynb #a6d452c6
 @kernel
@@ -36,36 +36,53 @@ def end_prices(program: Program, prices: Vector, arm: int, k: int) -> tuple[floa
 
 # %% ../../nbs/tight/01_pricing.ipynb #a1366de8
 @leaf
+def _choose_ends(
+    program: Program,
+    menu: Menu,
+    prices: Vector,
+    arm: int,
+    start: int,
+    work: tuple[Vector, Vector, Vector, Vector],
+) -> None:
+    """`respond` for some units of one arm, from `start` on, whose net gains are in place."""
+    (own, top, taken, which), stop = work, start + len(work[0])
+    for k in range(program.ends.counts[arm]):
+        band, budget = end_prices(program, prices, arm, k)
+        weights, charge = menu.weights[k, start:stop], menu.charge[start:stop]
+        for i in range(len(own)):
+            worth, before, held = (
+                weights[i] * (own[i] - band) - budget * charge[i],
+                top[i],
+                taken[i],
+            )
+            which[i] = max(which[i] * (k > 0), k * (worth > before))
+            taken[i] = weights[i] if worth > before else held
+            top[i] = worth if worth > before else before
+
+
+@leaf
 def respond(
     program: Program, menu: Menu, prices: Vector, costs: Vector, ratio: float, work: Matrix
 ) -> tuple[float, float]:
     """The total worth of every unit's best end, and the denominator that those ends give.
 
     The rows of `work` are left holding each unit's net gain, best worth, chosen weight and end.
+    A caller with no use for those can give it just `BLOCK` columns.
     """
-    net, best, chosen = work[0], work[1], work[2]
-    for i in range(len(net)):
-        net[i], best[i] = program.gain[i] - costs[i] - ratio * program.base[i], -1e300
-    for arm in range(2):
-        start, stop = arm_span(program, arm)
-        own, top, taken = net[start:stop], best[start:stop], chosen[start:stop]
-        which = work[3, start:stop]
-        for k in range(program.ends.counts[arm]):
-            band, budget = end_prices(program, prices, arm, k)
-            weights, charge = menu.weights[k, start:stop], menu.charge[start:stop]
-            for i in range(len(own)):
-                worth, before, held = (
-                    weights[i] * (own[i] - band) - budget * charge[i],
-                    top[i],
-                    taken[i],
-                )
-                which[i] = max(which[i] * (k > 0), k * (worth > before))
-                taken[i] = weights[i] if worth > before else held
-                top[i] = worth if worth > before else before
     total = denominator = 0.0
-    for i in range(len(net)):
-        total += best[i]
-        denominator += chosen[i] * program.base[i]
+    for arm in range(2):
+        first, last = arm_span(program, arm)
+        for start in range(first, last, BLOCK):
+            units = slice(start, min(start + BLOCK, last))
+            gain, base, cost = program.gain[units], program.base[units], costs[units]
+            kept = units if work.shape[1] >= len(costs) else slice(0, len(gain))
+            net, best, chosen = work[0][kept], work[1][kept], work[2][kept]
+            for i in range(len(net)):
+                net[i], best[i] = gain[i] - cost[i] - ratio * base[i], -1e300
+            _choose_ends(program, menu, prices, arm, start, (net, best, chosen, work[3][kept]))
+            for i in range(len(net)):
+                total += best[i]
+                denominator += chosen[i] * base[i]
     return total, denominator
 
 # %% ../../nbs/tight/01_pricing.ipynb #d030c0d7
@@ -94,14 +111,16 @@ def least_ratio(
 @kernel
 def priced_ceiling(program: Program, menu: Menu, prices: Vector) -> float:
     """A number that the maximum cannot exceed."""
-    work = np.zeros((4, len(program.gain)))
+    work = np.zeros((4, BLOCK))
     return least_ratio(program, menu, prices, column_costs(program, prices), EXACTLY, work)
 
 # %% ../../nbs/tight/01_pricing.ipynb #634fba5e
 @leaf
-def _add_arm_rows(program: Program, menu: Menu, arm: int, work: Matrix, rows: Vector) -> None:
-    """Add one arm's part of the rows for bands and budgets."""
-    (start, stop), ends = arm_span(program, arm), program.ends
+def _add_arm_rows(
+    program: Program, menu: Menu, arm: int, start: int, work: Matrix, rows: Vector
+) -> None:
+    """Add one block's part of the rows for bands and budgets."""
+    stop, ends = min(start + BLOCK, arm_span(program, arm)[1]), program.ends
     taken, which, charge = work[2, start:stop], work[3, start:stop], menu.charge[start:stop]
     for k in range(ends.counts[arm]):
         weight = spent = 0.0
@@ -123,7 +142,9 @@ def chosen_rows(program: Program, menu: Menu, work: Matrix) -> Vector:
         moved[i] = sign * (taken[i] - menu.fitted[i]) * (which[i] >= 0)
     add_scaled(rows[:d], 1.0, mix(program.columns, moved))
     for arm in range(2):
-        _add_arm_rows(program, menu, arm, work, rows)
+        first, last = arm_span(program, arm)
+        for start in range(first, last, BLOCK):
+            _add_arm_rows(program, menu, arm, start, work, rows)
     rows[-1] = inner(taken, program.base)
     return rows
 
@@ -135,18 +156,18 @@ def priced_ceilings(
     block: tuple[Matrix, Matrix, Indices],
     allowed: Matrix,
     charge: Vector,
+    menu: Menu,
 ) -> Vector:
     """A ceiling for some rows of masses and odds, from prices and their column costs.
 
-    An empty `charge` stands for the drawn mass.
+    An empty `charge` stands for the drawn mass. `menu` is room to work in.
     """
     (mass, odds, rows), (prices, costs) = block, priced
     slack = 0.01 / np.sqrt(len(costs))
-    ceilings, work = np.empty(len(rows)), np.zeros((4, len(costs)))
+    ceilings, work = np.empty(len(rows)), np.zeros((4, BLOCK))
     for place in range(len(rows)):
         row = rows[place]
         masses = Masses(mass[row], odds[row], charge if len(charge) else mass[row], allowed[place])
-        ceilings[place] = least_ratio(
-            program, make_menu(program, masses), prices, costs, slack, work
-        )
+        fill_menu(program, masses, menu)
+        ceilings[place] = least_ratio(program, menu, prices, costs, slack, work)
     return ceilings

@@ -64,16 +64,18 @@ class Calls(NamedTuple):
 
 
 @subroutine
-def _close_calls(program: Program, menu: Menu, prices: Vector, size: int, work: Matrix) -> Calls:
-    """The `size` closest calls and any that tie with them."""
+def _close_calls(
+    program: Program, menu: Menu, prices: Vector, size: int, work: Matrix, room: Matrix
+) -> Calls:
+    """The `size` closest calls and any that tie with them. `room` is two rows of zeros, each as large as the menu."""
     (width, n), costs = menu.weights.shape, column_costs(program, prices)
     respond(program, menu, prices, costs, prices[-1], work)
-    flat, count, j, least = np.zeros(width * n), 0, 0, np.inf
+    flat, count, j, least = room[0], 0, 0, np.inf
     closeness = flat.reshape((width, n))
     for arm in range(2):
         for k in range(program.ends.counts[arm]):
             _fill_closeness(program, menu, prices, work, (arm, k), closeness)
-    edge = max(kth_largest(flat, size + 1, n / size, np.empty(len(flat))), 1e-300)
+    edge = max(kth_largest(flat, size + 1, n / size, room[1]), 1e-300)
     for value in flat:
         count += value >= edge
     units, ends = np.zeros(2 * count, np.int64), np.zeros(2 * count, np.int64)
@@ -165,14 +167,27 @@ class Round(NamedTuple):
 
 
 @kernel
+def _choices_in_doubt(
+    program: Program,
+    menu: Menu,
+    prices: Vector,
+    size: int,
+    radius: float,
+    rooms: tuple[Matrix, Matrix],
+) -> tuple[Choices, Calls, Vector]:
+    start = copy_of(prices)
+    start[-3], start[-2] = max(start[-3], 0.01), max(start[-2], 0.01)
+    calls = _close_calls(program, menu, prices, size, rooms[0], rooms[1])
+    return _restrict(program, menu, calls, start, radius, rooms[0]), calls, start
+
+
 def _smaller_problem(
     program: Program, menu: Menu, prices: Vector, size: int, radius: float
 ) -> tuple[Choices, Calls, Vector, Vector]:
     """That problem, its close calls, the ends that are held, and prices from which to solve it."""
-    work, start = np.zeros((4, len(program.gain))), copy_of(prices)
-    start[-3], start[-2] = max(start[-3], 0.01), max(start[-2], 0.01)
-    calls = _close_calls(program, menu, prices, size, work)
-    return _restrict(program, menu, calls, start, radius, work), calls, copy_of(work[3]), start
+    rooms = np.zeros((4, len(program.gain))), np.zeros((2, menu.weights.size))
+    choices, calls, start = _choices_in_doubt(program, menu, prices, size, radius, rooms)
+    return choices, calls, rooms[0][3], start
 
 
 @kernel
@@ -234,12 +249,16 @@ class Lead(NamedTuple):
     inverse: Matrix | None = None
 
 
+def _is_long(menu: Menu, prices: Vector) -> bool:
+    """Whether a pass over the units costs more than leaving twice as many in doubt."""
+    return len(menu.fitted) > 1000 * len(prices)
+
+
 def lower_prices(program: Program, menu: Menu, lead: Lead, cutoff: float) -> Vector:
     """The lead's prices, polished if possible, with their ceiling as the last entry."""
     prices = lead.prices.copy()
     if lead.inverse is not None:
-        # With many units to a price, the curvature is well measured and a few steps do.
-        steps = 4 if len(menu.fitted) > 1000 * len(prices) else POLISHING_STEPS
+        steps = 2 if _is_long(menu, prices) else POLISHING_STEPS
         prices = polish(program, menu, prices, lead.inverse.copy(), cutoff, steps)
     prices[-1] = priced_ceiling(program, menu, prices)
     return prices
@@ -253,7 +272,9 @@ def solve_sifted(
     lead = lead or _cold_lead(program, masses)
     prices, radius, whole = lower_prices(program, menu, lead, cutoff), 1.0, 0
     size = _usual_size(menu, prices) if prices[:-1].any() else menu.weights.size
-    size = size if lead.inverse is None else max(size // 2, 4 * len(prices))
+    size = (
+        size if lead.inverse is None or _is_long(menu, prices) else max(size // 2, 4 * len(prices))
+    )
     for _ in range(25):
         if prices[-1] <= cutoff or whole == 4:
             break
