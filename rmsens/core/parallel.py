@@ -14,6 +14,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from multiprocessing.pool import ThreadPool
 from typing import Any, NamedTuple, TypeVar
 
 import joblib
@@ -92,6 +93,23 @@ def _bar(total: int, label: str, progress: bool | None) -> Any:
     return tqdm(total=total, desc=label, disable=not shown, delay=delay, leave=False)
 
 # %% ../../nbs/core/04_parallel.ipynb #6d3d1ab1
+def _call(delayed: Any) -> Any:
+    return delayed[0](*delayed[1])
+
+
+def _spread(calls: Iterator[Any], n_jobs: int | None) -> Iterator[Any]:
+    """The calls' results, in order.
+
+    joblib looks for results only every 10 ms, which is long for threads, so we start those ourselves.
+    """
+    backend, configured = joblib.parallel.get_active_backend(prefer="threads")
+    if not isinstance(backend, joblib.parallel.ThreadingBackend):
+        yield from joblib.Parallel(n_jobs, return_as="generator", batch_size=1)(calls)
+        return
+    with ThreadPool(backend.effective_n_jobs(n_jobs or configured or 1)) as pool:
+        yield from pool.imap(_call, calls)
+
+
 def run_tasks(
     function: Callable[[Any, Any], Result],
     shared: Any,
@@ -112,10 +130,9 @@ def run_tasks(
         parts = [_send(client, part) for part in parts]
     run, results = _Run(), []
     calls = (joblib.delayed(_task)(run, function, item, rebuild, *parts) for item in items)
-    pool = joblib.Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)
     with one_blas_thread(), _bar(len(items), label, progress) as bar:
         try:
-            for result in (task(*given) for task, given, _ in calls) if here else pool(calls):
+            for result in map(_call, calls) if here else _spread(calls, n_jobs):
                 results.append(result)
                 bar.update()
         finally:
