@@ -93,7 +93,7 @@ def _bar(total: int, label: str, progress: bool | None) -> Any:
     return tqdm(total=total, desc=label, disable=not shown, delay=delay, leave=False)
 
 # %% ../../nbs/core/04_parallel.ipynb #6d3d1ab1
-def _call(delayed: Any) -> Any:
+def _run_delayed(delayed: Any) -> Any:
     return delayed[0](*delayed[1])
 
 
@@ -107,7 +107,7 @@ def _spread(calls: Iterator[Any], n_jobs: int | None) -> Iterator[Any]:
         yield from joblib.Parallel(n_jobs, return_as="generator", batch_size=1)(calls)
         return
     with ThreadPool(backend.effective_n_jobs(n_jobs or configured or 1)) as pool:
-        yield from pool.imap(_call, calls)
+        yield from pool.imap(_run_delayed, calls)
 
 
 def run_tasks(
@@ -132,7 +132,7 @@ def run_tasks(
     calls = (joblib.delayed(_task)(run, function, item, rebuild, *parts) for item in items)
     with one_blas_thread(), _bar(len(items), label, progress) as bar:
         try:
-            for result in map(_call, calls) if here else _spread(calls, n_jobs):
+            for result in map(_run_delayed, calls) if here else _spread(calls, n_jobs):
                 results.append(result)
                 bar.update()
         finally:
