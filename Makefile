@@ -5,6 +5,8 @@ BIN := $(VENV)/bin
 OUT ?= out
 SAMPLES ?= nhefs reproduction coverage
 export PATH := $(abspath $(BIN)):$(PATH)
+# Many container images set this. Each notebook's kernel would then take four times as long to import.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test check lint check-export export bench docs lab
 

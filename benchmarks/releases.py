@@ -18,6 +18,11 @@ import rmsens
 study = rmsens.Study(rmsens.load_nhefs(), **rmsens.NHEFS_MODEL)
 print(rmsens.confidence_interval(study, 2, 0.05, rng=0{}))
 """
+BYTECODE = """
+import compileall, sysconfig, rmsens
+for folder in sysconfig.get_path("purelib"), *rmsens.__path__:
+    compileall.compile_dir(folder, quiet=2, workers=0)
+"""
 
 
 def baseline_python() -> Path:
@@ -52,6 +57,10 @@ class Release:
         if done.returncode:
             raise RuntimeError(done.stderr.decode())
         return done.stdout.decode()
+
+    def write_bytecode(self) -> None:
+        """As a usual `pip install` does, so that neither version gains from earlier use."""
+        self.run("-c", BYTECODE)
 
     def first_interval(self, options: str = "") -> float:
         """Seconds from starting Python to a printed interval."""

@@ -57,6 +57,8 @@ def against_baseline(work: str, case: str, new: Release, old: Release, least: fl
 
 
 def start(new: Release, old: Release) -> None:
+    for release in new, old:
+        release.write_bytecode()
     first = {"seconds": new.first_interval()}
     faster("from a fresh install to the first interval", first, old.first_interval(), BASELINE, 2)
     row("then the first tight interval", new.first_interval(", method='tight'"), "")
