@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numba.core.event import install_recorder
 from studies import hospital, registry, sites, survey
 
 import rmsens
@@ -54,12 +55,18 @@ CASES: dict[str, tuple[Callable[[], rmsens.Study], Any]] = {
 
 
 def seconds(work: Callable[[], object], patience: float = 3) -> float:
-    """The median wall time of `work`, which is repeated until `patience` seconds have passed."""
+    """The median wall time of `work`, which is repeated until `patience` seconds have passed.
+
+    A run in which Numba compiled something does not count.
+    """
     times: list[float] = []
     while not times or sum(times) < patience:
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
+        with install_recorder("numba:compile") as compiled:
+            start = time.perf_counter()
+            work()
+            taken = time.perf_counter() - start
+        if not compiled.buffer:
+            times.append(taken)
     return float(np.median(times))
 
 
@@ -90,7 +97,7 @@ def measure(name: str) -> dict[str, Any]:
     """Seconds with the fitting of draws and without compiling, peak memory, limits and floor."""
     make, call = CASES[name]
     study, results = make(), []
-    call(sites(900, 45) if make is sites else registry(300), n_resamples=80)  # every kernel
+    call(sites(900, 45) if make is sites else registry(300), n_resamples=80)  # most kernels
     taken = seconds(lambda: results.append(limits_of(call(study))))
     found = {"seconds": taken, "gigabytes": peak_gigabytes(), "limits": results[0]}
     return found | {"floor": floor_seconds(study, call.keywords["n_resamples"])}
