@@ -51,6 +51,8 @@ def best_point(program: PlainProgram) -> tuple[float, Array]:
     gains, at_most, equal, targets = program
     fine = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
     found = linprog(-gains, at_most, np.zeros(at_most.shape[0]), equal, targets, options=fine)
+    if found.status == 3:  # SciPy's code for a program with no finite maximum
+        return np.inf, np.full(len(gains), np.nan)
     if not found.success:
         raise RuntimeError(found.message)
     return -found.fun, found.x
