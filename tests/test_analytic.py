@@ -370,6 +370,30 @@ def test_with_poor_overlap_a_limit_allows_for_the_weights_that_were_not_met():
     expected = math.sqrt(np.average(ratios, weights=[squares[z].sum(), squares[~z].sum()]))
     assert expected > 1.1
     assert_allclose([*factors.values()], [1, 1, expected])
+    unseen = math.sqrt(expected**2 - 1) * np.linalg.norm(found.deviations)
+    completed = np.r_[found.deviations, unseen]
+    assert_allclose(found.skewness, ((completed / np.linalg.norm(completed)) ** 3).sum())
+
+
+def test_a_long_tail_in_both_arms_widens_both_limits_though_its_skewness_cancels():
+    """The arms are copies of each other, so the influence values are exactly symmetric."""
+    y = stats.lognorm.ppf((np.arange(100) + 0.5) / 100, 1)
+    data = pd.DataFrame({"y": np.r_[y, y], "z": np.arange(200) < 100})
+    found = rmsens.confidence_interval(rmsens.Study(data, "y", "z"), **CLOSED)
+    excess = stats.kurtosis(y, fisher=False) / 200 - 1 / 200
+    q, skewness = stats.t.isf(0.025, 2 / excess), stats.skew(y) / 10
+    margin = (q + skewness * (2 * q**2 + 1) / 6) * math.sqrt(200 / 199) * found.standard_errors[0]
+    assert skewness > 0.2
+    assert_allclose([found.lower, found.upper], [-margin, margin])
+
+
+def test_a_dict_of_outcome_learners_is_refused_with_the_remedy():
+    from sklearn.linear_model import Ridge
+
+    with pytest.raises(rmsens.InputError, match="cannot hold estimators"):
+        study_of(made_up(100), outcome_learner={0: Ridge(), 1: Ridge()})
+    with pytest.raises(rmsens.InputError, match="but its keys are yes, no"):
+        study_of(made_up(100), outcome_learner={"yes": "a", "no": "b"})
 
 
 def test_a_ratios_limit_reaches_zero_if_delta_could_hold_all_of_an_arms_events():

@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.optimize import linprog
 
 from rmsens.bootstrap.augmented import augmented_bootstrap
+from rmsens.bootstrap.counts import draw_counts
 from rmsens.bootstrap.equations import Equations, HiddenSet
-from rmsens.bootstrap.resamples import draw_counts
 from rmsens.core.errors import InputError, RmsensWarning
 
 N = 30

@@ -17,7 +17,7 @@ from rmsens.book.overlap import fit_overlap
 from rmsens.core import factored
 from rmsens.diagnostics.balance import balance_table
 from rmsens.diagnostics.collinearity import correlations
-from rmsens.diagnostics.coverage_warnings import residual_skewness
+from rmsens.weighting.skewness import residual_skewness
 
 MODEL = {"outcome": "wt82_71", "treatment": "qsmk", "covariates": ["age", "sex", "education"]}
 

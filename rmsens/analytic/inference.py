@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .band import SHARE_STEPS, Crossing, find_band
+from .band import Crossing, find_band
 from .limits import outer_limit, standard_error
 from .linearisation import Linearisation
 from .pooling import Pooling
@@ -27,7 +27,7 @@ from ..core.arrays import Vector
 from ..core.options import Options
 from ..core.parallel import run_tasks
 from ..core.results import Limits
-from ..core.search import LOG_STEP
+from ..core.search import LOG_STEP, SHARE_STEPS
 from ..weighting.sensitivity import Model, Pair
 from ..weighting.study import Study
 

@@ -16,7 +16,6 @@ import numpy as np
 from rmsens.analytic.linearisation import (
     Linearisation,
     design_of,
-    inflation_for_overlap,
     mean_narrowing,
     power_for_ratio,
 )
@@ -86,22 +85,13 @@ class Replication:
         with np.errstate(invalid="ignore"):
             changes, linear = self._changes(bound, influence := self.full.influence(bound))
             deviations, bias = np.sqrt(scales) * changes, float(scales @ (changes - linear))
-        inflation = inflation_for_overlap(self.full.sample, influence)
         power = power_for_ratio(self.full.sample, self.full.weights, sign, model)
-        return Estimate(
-            unit * bound.value,
-            deviations,
-            df,
-            df,
-            0.0,
-            inflation,
-            unit * bound.gap,
-            power=power,
-            solved=(bound, bias),
-        )
+        value, gap = unit * bound.value, unit * bound.gap
+        seen = Estimate(value, deviations, df, df, gap=gap, power=power, solved=(bound, bias))
+        return self.full.tails.allowed_for(seen, influence)
 
     def bias(self, model: Model, known: dict[int, Estimate]) -> float:
-        if self.full.xi * max(model.lam) == 1 and max(model.delta) == 0:
+        if self.full.hides_nothing(model):
             return 0.0
         return mean_narrowing(
             [[(known.get(sign) or self.estimate(sign, model)).solved[1]] for sign in (-1, 1)]

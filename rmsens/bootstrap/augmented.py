@@ -15,8 +15,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .counts import check_counts, draw_counts
 from .equations import Equations, HiddenSet
-from .resamples import check_counts, draw_counts
 from .tails import Tails, spend_level, tail_rank, tail_value
 from ..core.arrays import MAX_DRAWS, MAX_ROWS, Matrix, Seed, Vector, as_seed
 from ..core.errors import InputError, check_count, check_number, warn

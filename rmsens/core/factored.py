@@ -97,7 +97,12 @@ def _factors(matrix: Any) -> tuple[Any, Matrix | None]:
 
 
 def cross_product(one: Any, weights: Vector, other: Any) -> Matrix:
-    """`one.T @ diag(weights) @ other`."""
+    """`one.T @ diag(weights) @ other`. Plain arrays are taken a few rows at a time, to save memory."""
+    if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
+        total = np.zeros((one.shape[1], other.shape[1]))
+        for rows in (slice(start, start + BLOCK) for start in range(0, len(weights), BLOCK)):
+            total += (one[rows].T * weights[rows]) @ other[rows]
+        return total
     (left, before), (right, after) = _factors(one), _factors(other * weights[:, None])
     product = left.T @ right
     product = product.toarray() if issparse(product) else product

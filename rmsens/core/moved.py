@@ -108,6 +108,7 @@ MODULES = {
 # %% ../../nbs/core/07_moved.ipynb #32317ef9
 NAMES = {
     "paper.problem:Solution": "core.results:Solution",
+    "bootstrap.resamples:draw_counts": "bootstrap.counts:draw_counts",
     "bootstrap.limits:Plan": "inference.plan:Plan",
     "analysis.analysis:contour_axes": "analysis.views:contour_axes",
     "analysis.analysis:handed_over": "analysis.cache:handed_over",

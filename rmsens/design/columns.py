@@ -44,6 +44,11 @@ def as_frame(data: Any) -> pd.DataFrame:
     """`data` as a pandas frame. It may be one already, or a Polars frame."""
     if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
         data = data.lazy().collect().to_pandas()
+    if isinstance(data, list | tuple) and data and all(hasattr(one, "columns") for one in data):
+        raise InputError(
+            f"data must be one DataFrame, not a {type(data).__name__} of them. If these are imputations, stack them "
+            'with pd.concat(one.assign(m=k + 1) for k, one in enumerate(data)), and give imputation="m".'
+        )
     if not isinstance(data, pd.DataFrame):
         raise InputError(
             f"data must be a pandas or Polars DataFrame, not {type(data).__name__}. "

@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['NEVER_MET', 'LEAST_CROWDING', 'Thresholds', 'WarnedMethod', 'thresholds', 'ArmWeight', 'weigh_arms',
-           'weight_cautions', 'residual_skewness', 'skew_signal', 'skew_cautions', 'crowding', 'column_cautions',
-           'learner_cautions', 'study_cautions', 'voiced']
+           'weight_cautions', 'skew_cautions', 'crowding', 'column_cautions', 'learner_cautions', 'study_cautions',
+           'voiced']
 
 # %% ../../nbs/diagnostics/02_coverage_warnings.ipynb #2a83dce2
 import math
@@ -16,11 +16,9 @@ import numpy as np
 
 from ..core.arrays import Mask, Vector
 from ..core.errors import CoverageWarning, warn
-from ..core.factored import cross_product
-from .balance import effective_size
 from ..weighting.positivity import potential_weights
 from ..weighting.sample import Sample, nominal_weights, whole_sample
-from ..weighting.steps import fitted_weights, sample_weights
+from ..weighting.skewness import effective_size, residual_skewness, skew_signal
 from ..weighting.study import Study
 
 # %% ../../nbs/diagnostics/02_coverage_warnings.ipynb #253636e7
@@ -93,24 +91,6 @@ def weight_cautions(study: Study, method: WarnedMethod) -> list[str]:
         f"The estimate rests on few units: the {arm.units:,} {arm.name} have an effective sample size "
         f"of {arm.effective:,.0f}. Bounds are unsteady, and limits may be too narrow. {remedy}"
     ]
-
-# %% ../../nbs/diagnostics/02_coverage_warnings.ipynb #979a4232
-def residual_skewness(sample: Sample) -> float:
-    """The skewness of the outcome about its linear fit on the arm and the model's columns."""
-    sign = np.where(np.arange(len(sample.order)) < sample.n_treated, 1.0, -1.0)
-    white, mass = sample.signed * sign[:, None], sample_weights(sample).counted
-    across, moments = (mass * sign) @ white, (mass * sample.outcome) @ white
-    gram = np.block([[cross_product(white, mass, white), across[:, None]], [across, mass.sum()]])
-    fit = np.linalg.lstsq(gram, np.r_[moments, mass * sign @ sample.outcome], rcond=None)[0]
-    left = sample.outcome - white @ fit[:-1] - sign * fit[-1]
-    second, third = (np.average(left**power, weights=mass) for power in (2, 3))
-    return float(third / second**1.5) if second > 1e-16 else 0.0
-
-
-def skew_signal(sample: Sample) -> float:
-    """The size of that skewness, over the root of the smaller arm's effective size."""
-    arms = np.split(fitted_weights(sample, sample_weights(sample)), [sample.n_treated])
-    return abs(residual_skewness(sample)) / math.sqrt(min(map(effective_size, arms)))
 
 # %% ../../nbs/diagnostics/02_coverage_warnings.ipynb #c7a67856
 def skew_cautions(study: Study, method: WarnedMethod) -> list[str]:

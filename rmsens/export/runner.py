@@ -76,6 +76,7 @@ def _environment(profile: str) -> dict[str, str]:
     env = dict(
         os.environ, IPYTHONDIR=profile, MPLBACKEND="module://matplotlib_inline.backend_inline"
     )
+    env["PYDEVD_DISABLE_FILE_VALIDATION"] = "1"  # or an older kernel's debugger prints advice
     for name in ("RMSENS_DATA", "PYTHONPATH"):  # the kernel starts in another folder
         if paths := env.get(name):
             whole = [str(Path(path).expanduser().resolve()) for path in paths.split(os.pathsep)]

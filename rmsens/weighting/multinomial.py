@@ -14,10 +14,11 @@ import numpy as np
 from scipy.special import log_softmax, softmax
 
 from ..core.arrays import Indices, Matrix, Vector
+from ..core.factored import cross_product
 from ..design.arms import Arms
 from ..design.design import Design, compared_units
 from .sample import Sample, Weights, arm_totals, counts_to_solve
-from .steps import Backward, UndefinedWeightsError, gram
+from .steps import Backward, UndefinedWeightsError
 from .whitening import whiten
 
 # %% ../../nbs/weighting/32_multinomial.ipynb #461ae7d8
@@ -26,7 +27,7 @@ def _inverse_hessian(columns: Matrix, scores: Matrix, cases: Vector) -> Matrix:
     hessian = np.empty((k, d, k, d))
     for a, b in combinations_with_replacement(range(k), 2):
         weights = cases * scores[:, a + 1] * ((a == b) - scores[:, b + 1])
-        hessian[a, :, b] = hessian[b, :, a] = gram(columns, weights)
+        hessian[a, :, b] = hessian[b, :, a] = cross_product(columns, weights, columns)
     return np.asarray(np.linalg.pinv(hessian.reshape(k * d, k * d), 1e-14, hermitian=True))
 
 

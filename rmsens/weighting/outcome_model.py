@@ -15,6 +15,7 @@ import pandas as pd
 
 from ..core.arrays import Indices, Mask, Matrix, Vector
 from ..core.errors import InputError, listing
+from ..core.factored import cross_product
 from ..design.columns import find_name
 from ..design.design import Design, unused_name, with_columns
 from ..design.sampling import as_quantity, refuse_rows
@@ -25,7 +26,6 @@ from rmsens.weighting.steps import (
     Backward,
     add_log_weight_gradient,
     fitted_weights,
-    gram,
     sample_weights,
 )
 from .whitening import whiten
@@ -40,7 +40,8 @@ def _cross_linear(columns: Matrix, y: Vector, weights: Vector, folds: Indices) -
                 "an arm is too small to cross-fit an outcome model. Leave outcome_learner out."
             )
         mean = used @ y / used.sum()
-        fit = np.linalg.lstsq(gram(columns, used), (used * (y - mean)) @ columns, rcond=1e-10)[0]
+        gram = cross_product(columns, used, columns)
+        fit = np.linalg.lstsq(gram, (used * (y - mean)) @ columns, rcond=1e-10)[0]
         predictions[held] = mean + columns[held] @ fit
     return predictions
 
@@ -100,9 +101,15 @@ def _given_predictions(
         {listing([arm]): name for arm, name in names.items()},
         list(_arm_masks(design)),
     )
+    if any(hasattr(name, "fit") for name in names.values()):
+        raise InputError(
+            "a dict as outcome_learner names columns of predictions, and cannot hold estimators. "
+            "Give one estimator, which is fitted to each arm separately."
+        )
     if set(by_label) != set(labels):
         raise InputError(
-            f"outcome_learner must map each of the arms ({listing(labels)}) to its column of predictions."
+            f"outcome_learner must map each of the arms ({listing(labels)}) to its column of predictions, "
+            f"but its keys are {listing([*by_label])}."
         )
     found = {}
     for label in labels:
