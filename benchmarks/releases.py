@@ -50,11 +50,14 @@ class Release:
             raise RuntimeError(done.stderr.decode())
         return done.stdout.decode()
 
-    def measure(self, case: str) -> Any:
+    def measure_afresh(self, case: str) -> Any:
         """The measures of one of the cases, from a process that does nothing else."""
-        if case not in self.measured:
-            self.measured[case] = json.loads(self.run("cases.py", case))
+        self.measured[case] = json.loads(self.run("cases.py", case))
         return self.measured[case]
+
+    def measure(self, case: str) -> Any:
+        """The same, from the last time if there was one."""
+        return self.measured.get(case) or self.measure_afresh(case)
 
     def seconds(self, case: str) -> float:
         return self.measure(case)["seconds"]

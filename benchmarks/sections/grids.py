@@ -17,10 +17,16 @@ def run() -> None:
     except rmsens.DataUnavailableError as error:
         print(f"The fish rows were not run: {error}", file=sys.stderr)
         return
+    # A machine's speed drifts, so the two sides of the headline ratio take turns, and we keep the median turn.
+    turns = []
+    for _ in range(3):
+        with one_blas_thread():
+            on_highs, cold = paper_seconds(study).mean(axis=0)
+        turns.append((on_highs, cold, current().measure_afresh("grid")["seconds"]))
+    paper_on_highs, paper, grid = sorted(turns, key=lambda turn: turn[0] / turn[2])[1]
     with one_blas_thread():
-        paper_on_highs, paper = paper_seconds(study).mean(axis=0)
         tight_on_highs, tight = tight_seconds(study).mean(axis=0)
-    grid, tight_grid = current().seconds("grid"), current().seconds("tight grid")
+    tight_grid = current().seconds("tight grid")
     faster("the grid", grid, programs * paper_on_highs, "HiGHS", 12_000)
     slower("the grid, tight", tight_grid, grid, "the paper method's", 5)
     faster("the same", tight_grid, programs * tight_on_highs, "HiGHS on the tight program")

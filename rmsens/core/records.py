@@ -59,6 +59,8 @@ def same_precision(
             return number(value)
         if not 1e-5 <= largest < 1e12:
             return f"{value + 0.0:.{digits - 1}e}"
+        if null > 0 and value > 0 == round(value, places):  # a ratio that is small, but not 0
+            return number(value, 1)
         return f"{round(value, places) + 0.0:.{places}f}"
 
     return [write(value) for value in values]

@@ -7,6 +7,7 @@ __all__ = ['report_parameters', 'check_parameters', 'run_report']
 
 # %% ../../nbs/export/03_runner.ipynb #21185f70
 import difflib
+import io
 import json
 import logging
 import os
@@ -23,8 +24,10 @@ from subprocess import DEVNULL
 from typing import Any
 
 import joblib
+from tqdm import tqdm
 
 from ..core.errors import InputError, check_choice
+from ..core.parallel import IN_REPORT
 from ..core.subprocess_worker import WorkerDiedError
 from ..inputs.datasets import DataUnavailableError
 
@@ -76,6 +79,7 @@ def _environment(profile: str) -> dict[str, str]:
     env = dict(
         os.environ, IPYTHONDIR=profile, MPLBACKEND="module://matplotlib_inline.backend_inline"
     )
+    env[IN_REPORT] = "1"
     env["PYDEVD_DISABLE_FILE_VALIDATION"] = "1"  # or an older kernel's debugger prints advice
     for name in ("RMSENS_DATA", "PYTHONPATH"):  # the kernel starts in another folder
         if paths := env.get(name):
@@ -157,7 +161,18 @@ def _original_error(error: Any) -> BaseException | None:
     return None
 
 
-def _execute(notebook: Any, parameters: dict[str, Any], folder: Path, bar: Any) -> Any:
+class _ProgressRelay(io.TextIOBase):
+    """A file for the kernel's standard error, which repeats its lines of progress on ours."""
+
+    def write(self, text: str) -> int:
+        for line in re.findall(r"(?m)^.*: \d+ of \d+ tasks done.*", text):
+            tqdm.write(line, file=sys.stderr)
+        return len(text)
+
+
+def _execute(
+    notebook: Any, parameters: dict[str, Any], folder: Path, bar: Any, relay: bool = False
+) -> Any:
     import papermill
     from nbclient.exceptions import DeadKernelError
     from nbformat.v4 import new_code_cell
@@ -172,6 +187,7 @@ def _execute(notebook: Any, parameters: dict[str, Any], folder: Path, bar: Any) 
             channels.callback(client.stop_channels)
             manager.client, run = lambda: client, papermill.execute_notebook
             options |= {"km": manager, "progress_bar": bar}
+            options["stderr_file"] = _ProgressRelay() if relay else None
             executed = _awaited(thread.submit(run, notebook, None, parameters, **options))
     except papermill.PapermillExecutionError as error:
         if original := _original_error(error):
@@ -197,7 +213,8 @@ def run_report(
     folder : Path
         The notebook's working directory.
     progress : bool, optional
-        Whether to count the cells on standard error. By default, only at a terminal.
+        Whether to show progress on standard error. By default a terminal gets a count of the cells,
+        and a long step says how much of it is left.
     """
     import nbformat
 
@@ -207,6 +224,7 @@ def run_report(
     values = check_parameters(parameters, _defaults(notebook))
     folder.mkdir(parents=True, exist_ok=True)
     shown = sys.stderr.isatty() if progress is None else progress
-    executed = _execute(notebook, values, folder, shown and {"desc": name, "leave": False})
+    bar = shown and {"desc": name, "leave": False}
+    executed = _execute(notebook, values, folder, bar, relay=progress is not False)
     nbformat.write(executed, folder / f"{name}.ipynb")
     write_page(folder / f"{name}.html", *notebook_html(executed))

@@ -21,6 +21,7 @@ from matplotlib.figure import Figure
 
 from ..core.arrays import as_list
 from ..core.errors import InputError, check_choice
+from ..core.parallel import run_tasks
 from ..figures.style import METHODS, NULL, new_axes
 from .analyses import ANALYSES, BOOTSTRAP, CLOSED_FORM, PAPER
 from .confounders import varying_population
@@ -150,7 +151,11 @@ def run_coverage(
 ) -> Coverage:
     """Run the designs, taking what rows there are from the replications saved at `path`."""
     earlier = load_replications(path)
-    rows = [run_design(run, n_sets, n_jobs, earlier, inference) for run in runs]
+
+    def rows_of(_: None, run: Run) -> pd.DataFrame:
+        return run_design(run, n_sets, n_jobs, earlier, inference)
+
+    rows = run_tasks(rows_of, None, runs, n_jobs=1, progress=None, label="All designs")
     targets = {run.design: find_targets(run.design, run.seed) for run in runs}
     return Coverage(pd.concat(rows, ignore_index=True), targets)
 

@@ -143,9 +143,20 @@ def band_holds(study: Study, resamples: Resamples, curve: pd.DataFrame) -> bool:
 
 # %% ../../nbs/reproduction/02_designs.ipynb #5b13e278
 def over_data_sets(
-    function: Callable[[Any, int], Result], shared: Any, n_sets: int, n_jobs: int | None
+    function: Callable[[Any, int], Result],
+    shared: Any,
+    n_sets: int,
+    n_jobs: int | None,
+    label: str = "",
 ) -> list[Result]:
-    """`function(shared, index)` for each of `n_sets` data sets, in order."""
+    """`function(shared, index)` for each of `n_sets` data sets, in order. With a `label`, it shows progress."""
     on_cluster = hasattr(joblib.parallel.get_active_backend()[0], "client")
     with nullcontext() if on_cluster else joblib.parallel_config(backend="loky"):
-        return run_tasks(function, shared, range(n_sets), n_jobs=n_jobs)
+        return run_tasks(
+            function,
+            shared,
+            range(n_sets),
+            n_jobs=n_jobs,
+            progress=None if label else False,
+            label=label,
+        )

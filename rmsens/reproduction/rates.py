@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from ..core.arrays import Vector
 from .scenarios import SCENARIOS, Targets
@@ -93,9 +93,11 @@ def error_ratios(results: pd.DataFrame) -> pd.DataFrame:
         for side in ("lower", "upper"):
             bounds, errors = group[[f"{side}_bound", f"{side}_error"]].to_numpy(float).T
             ratio, error = error_ratio(bounds, errors)
-            # With few data sets the delta method's error is itself unsteady, so it has a floor.
-            error = max(error, 1 / math.sqrt(2 * len(group)))
-            rows.append((*key, side, ratio, ratio * math.exp(ndtri(ERROR) * error)))
+            # With few data sets the delta method is itself unsteady, so the chi-squared law of a
+            # normal sample's variance sets the least allowance for chance.
+            df = max(len(group) - 1, 1)
+            exact = math.sqrt(chdtri(df, 1 - ERROR) / df)
+            rows.append((*key, side, ratio, ratio * min(math.exp(ndtri(ERROR) * error), exact)))
     return pd.DataFrame(rows, columns=["design", "analysis", "side", "ratio", "least"]).dropna()
 
 # %% ../../nbs/reproduction/06_rates.ipynb #e7f99d68

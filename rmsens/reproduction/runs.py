@@ -8,6 +8,7 @@ __all__ = ['REPORTS', 'PAPER', 'Reproduction', 'load_deliberate_errors', 'reprod
 # %% ../../nbs/reproduction/10_runs.ipynb #c0837a1a
 import html
 import os
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
@@ -18,6 +19,7 @@ import pandas as pd
 
 from ..core.arrays import as_list
 from ..core.errors import check_choice
+from ..core.parallel import is_watched
 from ..core.records import Record
 from ..export.outputs import staged
 from ..export.pages import write_page
@@ -179,7 +181,8 @@ def reproduce(
     out : path
         The folder for index.html and a subfolder for each report. They replace the last run's.
     progress : bool, optional
-        Whether to show progress on standard error. By default, only at a terminal.
+        Whether to show progress on standard error. By default a terminal gets a bar, and a file
+        gets a line for each report and for each long step.
 
     Returns
     -------
@@ -223,6 +226,8 @@ def reproduce(
             del runs["fish"]
     with staged(Path(out)) as folder:
         for name, values in runs.items():
+            if progress is not False and not is_watched():
+                print(f"Running the {name} report.", file=sys.stderr, flush=True)
             run_report(name, values, folder / name, progress=progress)
             cards[name] = load_scorecard(folder / name)
         result = Reproduction(Path(out).expanduser().resolve() / "index.html", cards, not_run)

@@ -122,7 +122,8 @@ def run_design(
         for index, names in wanted.items()
         if (missing := [name for name in names if (index, name) not in rows])
     ]
-    for batch in over_data_sets(_replicate_among, (run, tasks), len(tasks), n_jobs):
+    label = f'Data sets of "{run.design}"'
+    for batch in over_data_sets(_replicate_among, (run, tasks), len(tasks), n_jobs, label):
         rows |= {(row["data_set"], row["analysis"]): dict[Any, Any](row) for row in batch}
     return pd.DataFrame([rows[index, name] for index, names in wanted.items() for name in names])
 
