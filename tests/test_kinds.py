@@ -535,7 +535,11 @@ def test_small_files_that_would_be_huge_under_a_cap_on_memory_and_time(tmp_path)
         "long.parquet": "over 20,000,000 rows",
     }
     done = subprocess.run(
-        [sys.executable, "-c", CAPPED, *expected], cwd=tmp_path, capture_output=True, text=True
+        [sys.executable, "-c", CAPPED, *expected],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        timeout=300,
     )
     assert done.returncode == 0, done.stderr
     for part, line in zip(expected.values(), done.stdout.splitlines(), strict=True):

@@ -116,10 +116,12 @@ def _split_regular(raw: bytes, delimiter: str) -> pd.DataFrame | None:
     width = re.sub(rb'"[^"]*"', b"", first[0] if first else b"").count(delimiter.encode()) + 1
     check_shape(1, width)
     names = [str(j) for j in range(width)]
+    # After a ragged row, an older Arrow's threads can deadlock, and Python then never exits.
+    use_threads = int(pa.__version__.split(".")[0]) >= 24
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(raw),
-            arrow_csv.ReadOptions(column_names=names),
+            arrow_csv.ReadOptions(column_names=names, use_threads=use_threads),
             arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(
                 check_utf8=False, column_types=dict.fromkeys(names, pa.large_string())

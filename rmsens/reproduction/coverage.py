@@ -92,7 +92,7 @@ Key = tuple[str, str]  # a design and an analysis
 
 
 def _percent(count: float, sets: float) -> str:
-    return f"{100 * count / sets:.1f}"
+    return f"{count / sets:.1%}".removesuffix("%")
 
 
 def _title(design: str, analysis: str) -> str:
