@@ -79,14 +79,30 @@ def _with_dual_bounds(draws: Draws, sides: list[_Side], options: Options) -> lis
     return [side._replace(bounds=next(stacked)) if side.rank else side for side in sides]
 
 
-def _solve_tail(draws: Draws, side: _Side) -> _Solved:
-    if side.duals is None:
+def _solve(draws: Draws, task: tuple[_Side, bool]) -> _Solved:
+    """One side's limit, or else its pilots for the bias correction."""
+    side, is_pilots = task
+    if not is_pilots and side.rank is None:
         return _Solved()
     solver = side.method.solver(draws, side.objective, side.duals, side.options)
-    pilots = solver.pilot_bounds() if is_corrected(side.method, side.options) else None
-    if side.rank is None or side.bounds is None:
-        return _Solved(pilots=pilots)
-    return _Solved(solver.limit(side.bounds, side.rank), pilots, solver.gap, solver.unfinished)
+    if is_pilots:
+        return _Solved(pilots=solver.pilot_bounds(), gap=solver.gap)
+    assert side.rank is not None and side.bounds is not None
+    return _Solved(solver.limit(side.bounds, side.rank), None, solver.gap, solver.unfinished)
+
+
+def _solve_sides(draws: Draws, sides: list[_Side], options: Options) -> list[_Solved]:
+    """With tied outcomes one side can be far slower than the other, so its pilots are a task of their own."""
+    parts = (False, True) if is_corrected(sides[0].method, options) else (False,)
+    tasks = [(side, is_pilots) for side in sides for is_pilots in parts]
+    passes = len(sides) * (5 if len(parts) > 1 else 1)
+    solved = run_round(_solve, draws, tasks, options, "Solving the tails", passes)
+    if len(parts) == 1:
+        return solved
+    return [
+        tail._replace(pilots=other.pilots, gap=max(tail.gap, other.gap))
+        for tail, other in zip(solved[::2], solved[1::2], strict=True)
+    ]
 
 # %% ../../nbs/bootstrap/07_limits.ipynb #25dbe0ae
 def _limits(draws: Draws, below: _Solved, above: _Solved) -> Limits:
@@ -117,6 +133,5 @@ def find_limits(
     duals = run_round(_find_duals, draws, sides, options, "Solving the sample", passes)
     sides = [side._replace(duals=found) for side, found in zip(sides, duals, strict=True)]
     sides = _with_dual_bounds(draws, sides, options)
-    passes = len(sides) * (5 if is_corrected(method, options) else 1)
-    solved = run_round(_solve_tail, draws, sides, options, "Solving the tails", passes)
+    solved = _solve_sides(draws, sides, options)
     return [_limits(draws, *pair) for pair in zip(solved[::2], solved[1::2], strict=True)]

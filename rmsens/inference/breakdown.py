@@ -167,7 +167,10 @@ def _reach(inference: Inference, null: float, of_limits: bool, lam: float, delta
     study, options = inference.study, inference.options
     model = check_model(lam, delta, options.scope, study.estimand)
     if of_limits:
-        (found,) = inference.limits([interval_query(inference, model)])
+        # Only the limit that faces the null can reach it.
+        query, facing = interval_query(inference, model), -1 if study.estimate >= null else 1
+        sides = tuple(side for side in query.tails.sides if side == facing) or query.tails.sides
+        (found,) = inference.limits([query._replace(tails=query.tails._replace(sides=sides))])
     else:
         found, _ = sample_bounds(study, model, inference.method, options)
     return float(min(null - found.lower, found.upper - null))
