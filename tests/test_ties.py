@@ -151,3 +151,31 @@ def test_returning_to_python_after_every_step_changes_nothing(monkeypatch):
     monkeypatch.setattr(interior, "steps_per_call", lambda *_: 0)
     found = rmsens.bounds(study, 1.5, 0.05, method="tight")
     assert (found.lower, found.upper) == (expected.lower, expected.upper)
+
+
+@pytest.mark.parametrize("effect", ["difference", "ratio"])
+@pytest.mark.parametrize("rough", [0.1, 3])
+def test_rough_solves_leave_the_limits_as_they_are(effect, rough, monkeypatch):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(1500, 2)), columns=["a", "b"])
+    data = data.assign(z=rng.normal(size=1500) < data.a / 2, y=rng.random(1500) < 0.15)
+    weights = rng.lognormal(0, 1, 1500)
+    study = rmsens.Study(data, "y", "z", ["a", "b"], weights=weights, effect=effect)
+    solve, gaps = Side.solve, []
+
+    def watched(*arguments, **options):
+        found = solve(*arguments, **options)
+        gaps.append(1e-7 < found.gap < options.get("tolerance", 0))
+        return found
+
+    def limits(share):
+        monkeypatch.setattr("rmsens.tight.resamples.ROUGH", share)
+        options = {"confidence_level": 0.8, "bias_correction": False, "n_resamples": 100, "rng": 0}
+        found = rmsens.confidence_interval(study, 1.5, 0.05, **options)
+        return [found.lower, found.upper]
+
+    monkeypatch.setattr(Side, "solve", watched)
+    exact = limits(0)
+    assert not any(gaps)
+    np.testing.assert_allclose(limits(rough), exact, rtol=1e-6)
+    assert any(gaps)

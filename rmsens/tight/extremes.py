@@ -122,20 +122,31 @@ class Side:
         start: WarmStart | None = None,
         cutoff: float = -math.inf,
         with_shares: bool = False,
+        tolerance: float = 0.0,
     ) -> Solution:
         """The maximum as an effect. The value is never too low, and is too high by at most the gap.
 
         The work stops as soon as the value is at most `cutoff`, and the gap may then be infinite.
+        It also stops at a gap under `tolerance`.
         """
         if self.is_fixed:
             value = self.sign * plain_estimate(self.sample, Draw(*case_weights[:2]))
             duals = np.zeros(self.problem.columns.shape[1] + EXTRA_ROWS)
             return Solution(value, 0.0, duals, np.ones((1, len(case_weights.counts))))
+
+        def will_do(bound: float, gap: float) -> bool:
+            return self._as_effect(bound, gap)[1] < tolerance
+
         if self.solver == "auto":
+            rough = will_do if tolerance else None
             found = solve_working_set(
-                self.problem, case_weights, start, self._level(cutoff), with_shares
+                self.problem, case_weights, start, self._level(cutoff), with_shares, rough
             )
         else:
             found = solve_on_highs(self.problem, case_weights)
-        bound, reached = self.effect(np.array([found.value, found.value - found.gap])).tolist()
-        return found._replace(value=bound, gap=bound - reached if bound > reached else 0.0)
+        value, gap = self._as_effect(found.value, found.gap)
+        return found._replace(value=value, gap=gap)
+
+    def _as_effect(self, bound: float, gap: float) -> tuple[float, float]:
+        high, low = self.effect(np.array([bound, bound - gap])).tolist()
+        return high, high - low if high > low else 0.0

@@ -7,6 +7,7 @@ __all__ = ['NEGLIGIBLE', 'MAX_SIZE', 'MAX_ROUNDS', 'WarmStart', 'inverse_curvatu
 
 # %% ../../nbs/tight/04_solver.ipynb #0612a43e
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -169,8 +170,12 @@ def solve_working_set(
     start: WarmStart | None,
     cutoff: float,
     with_shares: bool = False,
+    will_do: Callable[[float, float], bool] | None = None,
 ) -> Solution:
-    """A dual bound with its gap. Work stops once the gap closes or the bound is at most `cutoff`."""
+    """A dual bound with its gap.
+
+    Work stops once the gap closes, the bound is at most `cutoff`, or `will_do(bound, gap)`.
+    """
     start, candidates = (
         start or _cold_start(problem, case_weights),
         make_candidates(problem, case_weights),
@@ -187,6 +192,8 @@ def solve_working_set(
         if _gap(duals[-1], found) < _gap(duals[-1], best):
             best = found
         gap = _gap(duals[-1], best)
+        if will_do and gap > TOLERANCE and will_do(duals[-1], gap):
+            break
         if not gap < max(last_bound - duals[-1], last_gap / 4):
             working.grow()
     shares = np.empty((0, 0))
