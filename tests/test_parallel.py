@@ -102,6 +102,7 @@ def test_worker_processes_give_the_same_answer(nhefs, one_core):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 def test_an_interrupt_ends_the_tasks_that_are_running(request):
+    """The signal goes to a worker, so that it does not itself wake the waiting main thread."""
     # A shell starts its background jobs with this signal ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
@@ -110,9 +111,10 @@ def test_an_interrupt_ends_the_tasks_that_are_running(request):
     def long_task(_, item):
         started.wait(60)
         if item == 0:
-            os.kill(os.getpid(), signal.SIGINT)
+            time.sleep(0.1)
+            signal.pthread_kill(threading.get_ident(), signal.SIGINT)
         try:
-            for _ in range(12_000):
+            for _ in range(3000):
                 checkpoint()
                 time.sleep(0.01)
         except InterruptedError:

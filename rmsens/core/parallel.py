@@ -16,6 +16,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from multiprocessing import TimeoutError as NotReadyError
 from multiprocessing.pool import ThreadPool
 from typing import Any, NamedTuple, TypeVar
 
@@ -162,7 +163,14 @@ def _spread(calls: Iterator[Any], n_jobs: int | None) -> Iterator[Any]:
         yield from joblib.Parallel(n_jobs, return_as="generator", batch_size=1)(calls)
         return
     with ThreadPool(backend.effective_n_jobs(n_jobs or configured or 1)) as pool:
-        yield from pool.imap(_run_delayed, calls)
+        results = pool.imap(_run_delayed, calls)
+        while True:
+            try:
+                yield results.next(timeout=0.2)  # a wait with no end can sleep through Ctrl-C
+            except NotReadyError:
+                continue
+            except StopIteration:
+                return
 
 
 def run_tasks(
