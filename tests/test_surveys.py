@@ -247,6 +247,8 @@ def test_only_the_tight_method_covers_a_design(data):
         ("area %in% c(0, 3L:5L, 9:8)", "area in [0, 3, 4, 5, 8, 9]"),
         ("!(area - 5) %in% -1:2", "area < 4 or area > 7"),
         ("area %in% seq(0, 10, 2) | area in range(1, 3)", "area % 2 == 0 or area == 1"),
+        ("area %in% seq(1, 9, by = 2)", "area % 2 == 1 and area <= 9"),
+        ("area %in% seq(from = abs(-2), to = 4) & psu = 1", "2 <= area <= 4 and psu == 1"),
         ("inlist(area, 1, 2, 3) | inrange(age, 30, 50)", "1 <= area <= 3 or 30 <= age <= 50"),
         ("psu = 1", "psu == 1"),
         ("`body mass` > age.now - 20", "age * 2 - 70 > age - 20"),
@@ -266,6 +268,12 @@ def test_a_subset_picks_the_rows_that_pandas_does(data, subset, expected):
     )
     study = fit(frame, subset=subset)
     assert study.sample.matches(fit(data.query(expected)).sample) and is_copied(study)
+
+
+@pytest.mark.parametrize("arguments", ["1, 9, length.out = 3", "to = 9, from = 1", "1, by = 2"])
+def test_a_sequence_with_other_arguments_is_refused(data, arguments):
+    with pytest.raises(rmsens.InputError, match="takes only from, to and by"):
+        fit(data, subset=f"area %in% seq({arguments})")
 
 
 def test_rows_outside_the_subset_are_not_read(data):

@@ -183,6 +183,24 @@ def _constants(tree: ast.expr) -> list[Any]:
     return found
 
 
+def _respelt(tokens: list[str]) -> list[str]:
+    """`tokens` with a lone = as a comparison, except where it names an argument of R's `seq`."""
+    done, callers = list[str](), list[tuple[str, int]]()  # with the commas so far in each call
+    for token in tokens:
+        if token == "(":
+            callers.append((done[-1] if done else "", 0))
+        elif token == ")":
+            callers = callers[:-1]
+        elif token == "," and callers:
+            callers[-1] = callers[-1][0], callers[-1][1] + 1
+        if token == "=" and callers and callers[-1][0] == "seq":
+            if (done.pop(), callers[-1][1]) not in (("from", 0), ("to", 1), ("by", 2)):
+                raise InputError("seq() takes only from, to and by, in that order.")
+        else:
+            done.append({"=": "==", "~": "!"}.get(token, token))
+    return done
+
+
 def condition(
     frame: pd.DataFrame, subset: Hashable, identifiers: Collection[Hashable] = ()
 ) -> Condition:
@@ -196,7 +214,7 @@ def condition(
             name = find_name(names.known, subset, "subset")
             return Condition(_truth(as_operand(frame[name])), [name], [])
         text = _QUOTED_OR_DATE.sub(lambda found: found[1] or f"'{found[2]}'", subset)
-        tokens = [{"=": "==", "~": "!"}.get(token, token) for token in tokens_of(text)]
+        tokens = _respelt(tokens_of(text))
         try:
             tree = syntax_tree(tokens, names)
         except InputError as error:
