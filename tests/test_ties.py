@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import rmsens
 from rmsens.core.sparse import Sparse
-from rmsens.tight import interior, solver
+from rmsens.tight import interior, solver, starts
 from rmsens.tight.extremes import Side, Terms
 from rmsens.tight.problem import make_candidates, solve_on_highs
 from rmsens.weighting.sample import whole_sample
@@ -39,9 +39,9 @@ def solve_resamples(study, side, count):
     case_weights = side.case_weights(whole_sample(study.sample))
     found = solver.solve_working_set(side.problem, case_weights, None, -np.inf, with_shares=True)
     yield case_weights, found
-    inverse = solver.inverse_curvature(side.problem, case_weights, found.duals)
+    inverse = starts.inverse_curvature(side.problem, case_weights, found.duals)
     start, draws = (
-        solver.WarmStart(found.duals, inverse),
+        starts.WarmStart(found.duals, inverse),
         rmsens.resample(study, count, rng=0).draws,
     )
     for index in np.flatnonzero(np.isfinite(draws.fits.estimates)):
@@ -123,6 +123,27 @@ def test_tied_units_are_aggregated_with_sparse_columns():
         assert_reached(side.problem, case_weights, found)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_many_columns_are_solved_from_a_regression(seed):
+    rng, n = np.random.default_rng(seed), 6000
+    x, site = rng.normal(size=n), rng.integers(70, size=n)
+    latent = x / 2 + rng.normal(size=70)[site] / 2 + rng.normal(size=n)
+    y = [np.exp, *OUTCOMES.values()][seed % 5](latent)
+    frame = pd.DataFrame({"y": y, "z": rng.random(n) < expit(x / 2), "x": x, "site": site})
+    options = {
+        "estimand": ("overlap", "overlap", "ate", "att")[seed % 4],
+        "effect": "ratio" if seed % 3 == 0 else "difference",
+        "weights": rng.lognormal(0, 1, n) if seed > 7 else None,
+    }
+    study = rmsens.Study(frame, "y", "z", ["x", "site"], categorical=["site"], **options)
+    delta = 0.01 * (study.estimand == "overlap")
+    side = Side(study.sample, rng.choice([-1, 1]).item(), Terms((1.5, 1.5), (delta, delta), "arms"))
+    case_weights = side.case_weights(whole_sample(study.sample))
+    found = solver.solve_working_set(side.problem, case_weights, None, -np.inf, with_shares=True)
+    assert found.gap <= 1e-9
+    assert_reached(side.problem, case_weights, found)
+
+
 def test_a_ratio_reaches_zero_and_infinity_when_the_budget_covers_every_event():
     study = tied_study(np.random.default_rng(0), "rare event", 3000, 3, effect="ratio")
     found = rmsens.bounds(study, 1.5, 0.2)
@@ -137,7 +158,7 @@ def test_a_gap_that_stays_open_is_reported_with_a_valid_bound(effect, limit, mon
     case_weights = side.case_weights(whole_sample(study.sample))
     maximum = side.solve(case_weights).value
     other = Side(study.sample, 1, Terms((3.0, 3.0), (0.2, 0.2), "arms"))
-    poor = solver.WarmStart(other.solve(other.case_weights(whole_sample(study.sample))).duals)
+    poor = starts.WarmStart(other.solve(other.case_weights(whole_sample(study.sample))).duals)
     monkeypatch.setattr(*limit)
     found = side.solve(case_weights, poor, with_shares=True)
     assert found.value - found.gap - 1e-9 <= maximum <= found.value + 1e-9

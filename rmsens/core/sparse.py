@@ -4,13 +4,13 @@
 
 # %% auto #0
 __all__ = ['Columns', 'times', 'mix', 'gram_of', 'take_rows', 'sum_rows', 'row_squares', 'dense_part', 'by_metric', 'Basis',
-           'plain_basis', 'sparse_basis', 'Sparse', 'compressed', 'some_rows']
+           'plain_basis', 'sparse_basis', 'Sparse', 'compressed', 'some_rows', 'for_numpy', 'no_columns']
 
 # %% ../../nbs/core/11_sparse.ipynb #4d75358d
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csc_array, csr_array, hstack
 
 from rmsens.core.algebra import (
     add_mixture,
@@ -20,6 +20,7 @@ from rmsens.core.algebra import (
     weighted_gram,
 )
 from .arrays import Indices, Mask, Matrix, Vector
+from .factored import FactoredMatrix
 from .kernels import by_storage, kernel
 
 # %% ../../nbs/core/11_sparse.ipynb #94df4470
@@ -73,10 +74,14 @@ class Sparse(NamedTuple):
     metric: Matrix
     shape: tuple[int, int]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Matrix:
+    def tocsr(self) -> csr_array:
+        """The same matrix, as SciPy's."""
         n, width = self.shape[0], self.shape[1] - self.dense.shape[1]
         rare = csr_array((self.values, self.places, self.starts), shape=(n, width))
-        return np.hstack([rare.toarray(), self.dense])
+        return csr_array(hstack([rare, csr_array(self.dense)]))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Matrix:
+        return np.asarray(self.tocsr().toarray())
 
 
 Columns: TypeAlias = Matrix | Sparse
@@ -254,3 +259,17 @@ def _sparse_squares(matrix: Sparse) -> Vector:
 row_squares = by_storage(_dense_squares, _sparse_squares)  # each row's squared length
 dense_part = by_storage(lambda matrix: matrix, lambda matrix: matrix.dense)
 by_metric = by_storage(lambda matrix, x: x, lambda matrix, x: times(matrix.metric, x))  # P x
+
+# %% ../../nbs/core/11_sparse.ipynb #11f5b339
+def for_numpy(matrix: Columns) -> Any:
+    """`matrix` as an array, or as an object that multiplies like one and stays sparse."""
+    return FactoredMatrix(matrix.tocsr()) if isinstance(matrix, Sparse) else matrix
+
+
+def no_columns(matrix: Columns) -> Columns:
+    """None of the columns, stored in the same way, so that no new kernel need be compiled."""
+    n = matrix.shape[0]
+    if not isinstance(matrix, Sparse):
+        return np.zeros((n, 0))
+    places, values = matrix.places[:0], matrix.values[:0]
+    return Sparse(0 * matrix.starts, places, values, np.zeros((n, 0)), np.zeros((0, 0)), (n, 0))

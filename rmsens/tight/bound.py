@@ -16,7 +16,7 @@ from ..core.results import Solution
 from .certificate import column_costs
 from .extremes import Side, Terms
 from .problem import CaseWeights, make_candidates
-from .solver import WarmStart, inverse_curvature
+from .starts import WarmStart, inverse_curvature
 from ..weighting.sample import Draw, Sample, Weights, arm_totals, nominal_weights
 from ..weighting.steps import elasticity, sample_weights
 

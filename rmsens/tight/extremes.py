@@ -25,7 +25,8 @@ from rmsens.tight.problem import (
     make_candidates,
     solve_on_highs,
 )
-from .solver import WarmStart, polished_duals, solve_working_set
+from .solver import solve_working_set
+from .starts import WarmStart, polished_duals
 from ..weighting.sample import Draw, Sample, arm_totals, plain_estimate
 from ..weighting.sensitivity import ESTIMANDS, Pair
 

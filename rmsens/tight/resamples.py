@@ -23,7 +23,7 @@ from .bound import problem_weights
 from .certificate import column_costs, resample_bounds
 from .extremes import Side
 from .problem import CaseWeights, blank_candidates
-from .solver import WarmStart, inverse_curvature
+from .starts import WarmStart, inverse_curvature
 from ..weighting.steps import sample_weights
 
 # %% ../../nbs/tight/07_resamples.ipynb #2bef39a8
