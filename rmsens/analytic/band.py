@@ -18,7 +18,7 @@ from rmsens.core.search import (
     SHARE_STEPS,
     Path,
     bracket,
-    first_reaching,
+    bracket_near,
     lam_path,
     last_missing_step,
 )
@@ -36,6 +36,7 @@ class Crossing(NamedTuple):
     share: float
     bias: float = 0.0
     guess: float = 0.0
+    slope: float = math.nan  # of the limit near the guess, for each step
     nearby: Estimate | None = None
 
     @property
@@ -57,7 +58,7 @@ class _Search:
     def __init__(self, estimator: Estimator, crossing: Crossing) -> None:
         self.estimator, self.crossing = estimator, crossing
         self.last, self.model = crossing.nearby, crossing.start
-        self.slope = math.nan  # of the limit, for each step
+        self.slope = crossing.slope
 
     def _height(self, path: Path, margin: float, step: int) -> float:
         crossing, self.model = self.crossing, path(step)
@@ -74,8 +75,10 @@ class _Search:
         def first(path: Path, start: int, last: int, margin: float) -> int:
             height = partial(self._height, path, margin)
             if start == 0 and last > crossing.guess > 0:
-                return first_reaching(height, math.ceil(crossing.guess), crossing.stride // 4, last)
-            _, above, self.slope = bracket(height, start, 25 * crossing.stride, last, width)
+                guess, stride = math.ceil(crossing.guess), max(width // 4, crossing.stride // 10)
+                _, above, self.slope = bracket_near(height, guess, stride, last, width, self.slope)
+            else:
+                _, above, self.slope = bracket(height, start, 25 * crossing.stride, last, width)
             return above
 
         if crossing.direction is not None:
@@ -87,10 +90,9 @@ class _Search:
 class _Pilot(NamedTuple):
     crossing: Crossing
     estimate: Estimate
-    slope: float
 
 
-def _pilot(estimator: Estimator, crossing: Crossing, corrected: bool, keep: bool) -> _Pilot:
+def _pilot(estimator: Estimator, crossing: Crossing, corrected: bool) -> _Pilot:
     search = _Search(estimator, crossing)
     step, model, estimate = search.last_clear_step(crossing.stride), search.model, search.last
     if estimate is None or math.isinf(step):
@@ -98,19 +100,31 @@ def _pilot(estimator: Estimator, crossing: Crossing, corrected: bool, keep: bool
         model = crossing.model(math.log(100) / LOG_STEP)
         estimate = estimator.estimate(crossing.sign, model)
     bias = estimator.bias(model, {crossing.sign: estimate}) if corrected and step else 0.0
-    crossing = crossing._replace(bias=bias, guess=step, nearby=estimate if keep else None)
-    return _Pilot(crossing, estimate._replace(solved=None), search.slope)
+    found = crossing._replace(bias=bias, guess=step, slope=search.slope, nearby=estimate)
+    return _Pilot(found, estimate._replace(solved=None))
+
+
+def _pilots(
+    estimator: Estimator, crossings: Sequence[Crossing], corrected: bool, keep: bool
+) -> list[_Pilot]:
+    """Each search starts where the one before it ended. The solutions are dropped unless we `keep` them."""
+    pilots, before = [], crossings[0]
+    for crossing in crossings:
+        start = crossing._replace(guess=before.guess, slope=before.slope, nearby=before.nearby)
+        before, estimate = _pilot(estimator, start, corrected)
+        pilots.append(_Pilot(before if keep else before._replace(nearby=None), estimate))
+    return pilots
 
 
 def _with_share(pilot: _Pilot, share: float) -> Crossing:
     """The crossing for this tail, with its guess moved back as far as the limit will move out."""
-    crossing, estimate, slope = pilot
+    crossing, estimate = pilot
     moved = (
         crossing.limit(estimate, share) - crossing.limit(estimate, crossing.share) + crossing.bias
     )
-    if 0 < crossing.guess < math.inf and 0 < slope < math.inf and math.isfinite(moved):
+    if 0 < crossing.guess < math.inf and 0 < crossing.slope < math.inf and math.isfinite(moved):
         crossing = crossing._replace(
-            guess=max(crossing.guess - moved / slope - crossing.stride / 2, 1)
+            guess=max(crossing.guess - moved / crossing.slope - crossing.stride / 2, 1)
         )
     return crossing._replace(share=share)
 
@@ -124,13 +138,12 @@ def find_band(
 ) -> list[float]:
     """The last clear step of each crossing. `run(function, tasks)` gives each task the estimator."""
     keep = n_units * len(crossings) < 1_000_000  # whether there is room for every pilot's solution
-    pilots, share = (
-        run(partial(_pilot, corrected=corrected, keep=keep), crossings),
-        crossings[0].share,
-    )
-    if (
-        len({one.start for one in crossings}) > 1
-    ):  # rays from one model trace the edge of a single test
+    size, share = math.isqrt(len(crossings)), crossings[0].share
+    groups = [crossings[first : first + size] for first in range(0, len(crossings), size)]
+    found = run(partial(_pilots, corrected=corrected, keep=keep), groups)
+    pilots = [pilot for group in found for pilot in group]
+    # Rays from one model trace the edge of a single test, and need no allowance for being many.
+    if len({one.start for one in crossings}) > 1:
         at_start = [one for one in pilots if one.crossing.guess == 0]
         counted = [one for one in pilots if one.crossing.guess > 0]
         counted += sorted(at_start, key=lambda one: one.crossing.start[::-1])[:1]

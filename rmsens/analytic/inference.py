@@ -21,7 +21,6 @@ from .pooling import Pooling
 from .protocol import DifferentiableMethod, Estimate, Estimator
 from .replicates import Replication
 from ..bootstrap.protocol import Query
-from ..bootstrap.resamples import FEW_UNITS
 from ..bootstrap.tails import Tails, spend_level
 from ..core.arrays import Vector
 from ..core.options import Options
@@ -136,10 +135,10 @@ class Analytic:
         )
 
     def _run(
-        self, function: Callable[..., Any], tasks: Sequence[Any], label: str, small: bool
+        self, function: Callable[..., Any], tasks: Sequence[Any], label: str, n_models: int
     ) -> list[Any]:
         workers: dict[str, Any] = {"n_jobs": self.options.n_jobs, "progress": self.options.progress}
-        small = small and self.options.solver == "auto"
+        small = n_models * self.study.n < 10_000 and self.options.solver == "auto"
         return run_tasks(function, self.estimator, tasks, label=label, small=small, **workers)
 
     def interval_tails(self, model: Model) -> Tails:
@@ -153,8 +152,7 @@ class Analytic:
 
     def limits(self, queries: Sequence[Query]) -> list[Limits]:
         tasks = [(query, *self._scale_and_edge, self.options.bias_correction) for query in queries]
-        small = len(tasks) * self.study.n < 10_000
-        return [*map(self._unlogged, self._run(_limits, tasks, "Solving the bounds", small))]
+        return [*map(self._unlogged, self._run(_limits, tasks, "Solving the bounds", len(tasks)))]
 
     def _unlogged(self, found: Limits) -> Limits:
         if not self.study.is_ratio:
@@ -192,7 +190,7 @@ class Analytic:
         crossings = [
             Crossing(one.model, way, sign, level, limit, tails.share) for one, way in paths
         ]
-        run = partial(self._run, label="Finding tipping points", small=self.study.n < FEW_UNITS)
+        run = partial(self._run, label="Finding tipping points", n_models=len(crossings))
         return find_band(
             crossings,
             run,

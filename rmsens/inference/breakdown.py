@@ -19,7 +19,7 @@ from ..core.arrays import Vector
 from ..core.errors import RmsensWarning
 from ..core.kernels import one_blas_thread
 from ..core.records import Record, number, percent, rounded_down
-from ..core.search import first_reaching
+from ..core.search import bracket_near
 from .bounds import sample_bounds
 from .curve import RobustnessCurve
 from .intervals import interval_query
@@ -41,7 +41,7 @@ def last_clear(reach: Callable[[float], float], values: Vector, guess: float) ->
     It is infinite if `reach` is negative throughout, and the first value if it is nowhere.
     """
     start, last = int(values.searchsorted(guess, "right")) - 1, len(values) - 1
-    first = first_reaching(lambda step: reach(float(values[step])), start, 4, last)
+    _, first, _ = bracket_near(lambda step: reach(float(values[step])), start, 4, last)
     return math.inf if first > last else float(values[max(first - 1, 0)])
 
 # %% ../../nbs/inference/19_breakdown.ipynb #2510089c
