@@ -382,6 +382,23 @@ def test_the_published_method_leads_where_a_few_units_carry_an_average_effect():
     )
 
 
+@pytest.mark.parametrize("inference", ["bootstrap", "analytic"])
+def test_with_poor_overlap_the_tight_method_leads_if_its_limit_is_the_wider(inference):
+    """Many columns make the bias correction large, and only the tight method has one."""
+    rng, leaders = np.random.default_rng(0), set()
+    for _ in range(6):
+        x = rng.normal(size=(200, 12))
+        z = 2 * x[:, 0] + rng.logistic(size=200) > 0
+        data = pd.DataFrame(x).add_prefix("x").assign(z=z, y=rng.normal(size=200) / 10)
+        study = rmsens.Study(data, "y", "z", list(data)[:12], estimand="att")
+        found = rmsens.analyze(study, lam=1.5, inference=inference, rng=0, n_resamples=80)
+        side = -1 if found.side == "lower" else 1
+        first, second = (side * one.grid.table[f"ci_{found.side}"][0] for one in found.by_method)
+        assert first >= second
+        leaders.add(found.leading.method)
+    assert "tight" in leaders
+
+
 def test_the_summary_is_short_and_the_details_have_the_rest(hostile):
     analysis = hostile[0]
     assert len(repr(analysis).split()) <= 300 < len(analysis.details().split())

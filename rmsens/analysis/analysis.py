@@ -273,7 +273,7 @@ def _compute(
             MethodRun(study, name, chosen[name], None, workers)
             for name in leading_first(study, list(chosen))
         ]
-        if is_published(runs[0].method) and needs_no_resamples(runs[-1].inference):
+        if len(runs) > 1 and is_published(runs[0].method) and runs[0].has_limits:
             runs = wider_first([*map(resampled, runs)])
         intervals = [plain_interval(resampled(runs[0]))]
         listener.on_finding(finding(study, intervals[0], settings["null"]))
