@@ -48,6 +48,7 @@ CASES: dict[str, tuple[Callable[[], rmsens.Study], Any]] = {
     "tight sites": (sites, partial(tight, n_resamples=200)),
     "survey": (partial(survey, 10_000), tight),
     "analytic 1000000": (partial(registry, 1_000_000), partial(interval, inference="analytic")),
+    "analytic levels": (partial(sites, 200_000, 950), partial(interval, inference="analytic")),
     **{f"paper {n}": (partial(registry, n), interval) for n in SIZES},
     **{f"tight {n}": (partial(registry, n), tight) for n in SIZES},
 }

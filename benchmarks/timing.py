@@ -35,6 +35,11 @@ def seconds(work: Callable[[], object], patience: float = 3) -> float:
     return float(np.median(times))
 
 
+def in_turns(*works: Callable[[], object], turns: int = 7) -> list[float]:
+    """The median time of each of `works`. They take turns, since a machine's speed drifts."""
+    return np.median([[seconds(work, 0) for work in works] for _ in range(turns)], axis=0).tolist()
+
+
 def figure(x: float) -> str:
     """`x` to two significant digits."""
     rounded = float(f"{x:.2g}")

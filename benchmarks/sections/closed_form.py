@@ -10,7 +10,7 @@ from real_studies import REAL_STUDIES, real_study
 from releases import current
 from scipy.special import expit
 from studies import registry, registry_frame
-from timing import faster, figure, row, seconds, slower
+from timing import faster, figure, in_turns, row, seconds, slower
 
 import rmsens
 
@@ -43,6 +43,12 @@ def large() -> None:
     row("an interval on 1,000,000 rows", measured["seconds"], words, "at most 6, under 1.5 GB", met)
 
 
+def many_levels() -> None:
+    measured = current().measure("analytic levels")
+    work, memory = "an interval on 200,000 rows with 950 levels", measured["gigabytes"]
+    row(work, measured["seconds"], f"{figure(memory)} GB", "under 4 GB", memory < 4)
+
+
 def real() -> None:
     studies = [real_study(name) for name in REAL_STUDIES]
     ours = sum(seconds(partial(rmsens.analyze, study, progress=False), 0) for study in studies)
@@ -54,8 +60,8 @@ def on_fish() -> None:
     study = fish()
     for work, case in [("the fish grid", "grid"), ("the fish curve", "curve")]:
         by_paper = partial(CASES[case][1], study)
-        ours = seconds(partial(by_paper, zeta=None, inference="analytic"))
-        faster(work, ours, seconds(by_paper), "the paper's method by bootstrap", 1)
+        times = in_turns(partial(by_paper, zeta=None, inference="analytic"), by_paper)
+        faster(work, *times, "the paper's method by bootstrap", 1)
 
 
 def extensions() -> None:
@@ -78,5 +84,5 @@ def extensions() -> None:
 
 
 def run() -> None:
-    for part in (large, real, on_fish, extensions):
+    for part in (large, many_levels, real, on_fish, extensions):
         part()
