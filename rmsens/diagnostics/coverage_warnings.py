@@ -55,7 +55,10 @@ NEVER_MET = 0.05
 
 
 def _heaviness(would_be: Vector, chance: Vector, absent: Mask) -> float:
-    falling = np.flatnonzero(absent)[np.argsort(-would_be[absent])]
+    # No weight below that of a likely unit can go unmet, so only those above it need sorting.
+    least = would_be[absent & (chance > NEVER_MET)].max(initial=-np.inf)
+    heavy = np.flatnonzero(absent & (would_be >= least))
+    falling = heavy[np.argsort(-would_be[heavy])]
     unmet = falling[np.cumsum(chance[falling]) <= NEVER_MET]
     lost = chance[unmet] @ would_be[unmet]
     would_be, chance = np.delete(would_be, unmet), np.delete(chance, unmet)

@@ -12,13 +12,16 @@ import numpy as np
 
 from ..core.arrays import Vector
 from ..core.factored import cross_product
-from .sample import Sample
+from .sample import Sample, Weights
 from .steps import fitted_weights, sample_weights
 
 # %% ../../nbs/weighting/16_skewness.ipynb #b5fb7e1a
-def residual_skewness(sample: Sample) -> float:
-    """The skewness of the outcome about its linear fit on the arm and the model's columns."""
-    signed, mass = sample.signed, sample_weights(sample).counted
+def residual_skewness(sample: Sample, weights: Weights | None = None) -> float:
+    """The skewness of the outcome about its linear fit on the arm and the model's columns.
+
+    The sample's own `weights` may be given, if they are at hand.
+    """
+    signed, mass = sample.signed, (weights or sample_weights(sample)).counted
     # Negating the controls' rows, outcome and all, changes no least-squares fit, and makes the arm's column 1.
     sign = np.repeat([1.0, -1.0], sample.sizes)
     y, across = sign * sample.outcome, mass @ signed
@@ -36,5 +39,6 @@ def effective_size(weights: Vector) -> float:
 
 def skew_signal(sample: Sample) -> float:
     """The size of that skewness, over the root of the smaller arm's effective size."""
-    arms = np.split(fitted_weights(sample, sample_weights(sample)), [sample.n_treated])
-    return abs(residual_skewness(sample)) / math.sqrt(min(map(effective_size, arms)))
+    weights = sample_weights(sample)
+    arms = np.split(fitted_weights(sample, weights), [sample.n_treated])
+    return abs(residual_skewness(sample, weights)) / math.sqrt(min(map(effective_size, arms)))
