@@ -399,6 +399,56 @@ def test_with_poor_overlap_the_tight_method_leads_if_its_limit_is_the_wider(infe
     assert "tight" in leaders
 
 
+def poor_overlap_study(shift, **options):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=300)
+    z = 2 * x + rng.logistic(size=300) > 0
+    y = 10 + shift * z + x + rng.normal(size=300)
+    data = pd.DataFrame({"x": x, "z": z, "y": y, "w": rng.uniform(1, 2, 300)})
+    return rmsens.Study(data, "y", "z", ["x"], **options)
+
+
+def closed_form_warnings(study, **options):
+    return [one for one in rmsens.analyze(study, **options).warnings if "In closed form" in one]
+
+
+@pytest.mark.parametrize(
+    ("shift", "options"),
+    [
+        (-2, {"estimand": "ate", "weights": "w"}),
+        (2, {"estimand": "ate", "effect": "ratio"}),
+    ],
+)
+def test_a_seeded_analysis_with_poor_overlap_gives_the_closed_form_tipping_point(shift, options):
+    study = poor_overlap_study(shift, **options)
+    (warning,) = closed_form_warnings(study, **QUICK)
+    lam, null = float(re.search(r"up to lam = ([\d.]+)\.", warning)[1]), int(study.is_ratio)
+    plain, last, beyond = (
+        rmsens.confidence_interval(study, one, inference="analytic")
+        for one in (1, lam, FACTORS[FACTORS.searchsorted(lam * 1.0001)])
+    )
+    assert not last.lower <= null <= last.upper and beyond.lower <= null <= beyond.upper
+    stated = re.search(r"interval (\S+) to (\S+)\)", warning).groups()
+    for text, limit in zip(stated, (plain.lower, plain.upper), strict=True):
+        assert abs(float(text) - limit) <= 10.0 ** -len(text.partition(".")[2])
+
+
+def test_closed_form_results_are_added_only_where_the_bootstrap_alone_meets_poor_overlap():
+    study = poor_overlap_study(0, estimand="att")
+    (warning,) = closed_form_warnings(study, **QUICK)
+    assert "not significant even with no hidden confounding" in warning
+    large = poor_overlap_study(4, estimand="att")
+    assert rmsens.confidence_interval(large, np.inf, inference="analytic").lower > 0
+    assert "and at any lam" in closed_form_warnings(large, **QUICK)[0]
+    assert not closed_form_warnings(study, **QUICK, inference="analytic")
+    assert not closed_form_warnings(study, **QUICK, method="paper")
+    assert not closed_form_warnings(study, n_resamples=0)
+    assert not closed_form_warnings(poor_overlap_study(0), **QUICK)
+    assert not closed_form_warnings(
+        rmsens.Study(make_data(), "y", "z", [], estimand="att"), **QUICK
+    )
+
+
 def test_the_summary_is_short_and_the_details_have_the_rest(hostile):
     analysis = hostile[0]
     assert len(repr(analysis).split()) <= 300 < len(analysis.details().split())

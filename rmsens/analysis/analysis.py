@@ -29,8 +29,8 @@ from rmsens.analysis.findings import (
     is_significant,
     plain_interval,
     time_one_interval,
-    wider_first,
 )
+from .poor_overlap import closed_form_cautions, wider_first
 from .progress import Progress
 from rmsens.analysis.settings import (
     DEFAULT_LAMS,
@@ -66,6 +66,7 @@ from ..core.arrays import Seed
 from ..core.options import Options, documented
 from ..core.parallel import Workers, plain_interrupts
 from ..core.records import Record
+from ..diagnostics.coverage_warnings import voiced
 from ..export.archive import model_arguments, save_study, strict
 from ..export.outputs import Table, versions
 from ..export.staging import staged
@@ -279,6 +280,7 @@ def _compute(
         listener.on_finding(finding(study, intervals[0], settings["null"]))
         runs = [*map(resampled, runs)]
         intervals += map(plain_interval, runs[1:])
+        voiced(closed_form_cautions(runs))
         _plan(
             runs, first, bool(is_significant(intervals[0], settings["null"])), with_views, progress
         )

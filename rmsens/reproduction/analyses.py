@@ -114,8 +114,10 @@ def _analytic(trial: Trial, study: Study | None = None) -> Finding:
     return Finding(found.lower, found.upper, found.bias, lower, upper, *found.standard_errors)
 
 # %% ../../nbs/reproduction/05_analyses.ipynb #b39da932
-def _as_the_report_leads(trial: Trial) -> Finding:
-    study, tight = trial.study(), Finding(*_analytic(trial)[:2])
+def _as_the_report_leads(
+    trial: Trial, tight_limits: Callable[[Trial], Finding] = _analytic
+) -> Finding:
+    study, tight = trial.study(), Finding(*tight_limits(trial)[:2])
     if not METHODS[first := leading_first(study, list(METHODS))[0]].is_published:
         return tight
     both = _bootstrap(trial, first), tight
@@ -286,6 +288,11 @@ ANALYSES = {
     "tight": _resampled(_bootstrap, level=0.975),
     "tight band": _resampled(partial(_bootstrap_band, method="tight"), level=0.95, together=True),
     "tight with a learner": _resampled(lambda trial: _bootstrap(_with_learner(trial)), level=0.975),
+    "as a seeded report leads": _resampled(
+        partial(_as_the_report_leads, tight_limits=_bootstrap),
+        variant="as analyze leads",
+        level=0.975,
+    ),
     "without the learner": _resampled(_bootstrap, variant="no learner"),
     "as a simple sample": _resampled(_as_simple_sample, variant="as a simple sample"),
     "as a difference": _resampled(_as_difference, variant="from a difference"),

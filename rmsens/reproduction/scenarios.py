@@ -160,7 +160,14 @@ IRREGULAR = {
     "ratio at the edge": _analytic(
         1.5, 0.05, effect=0, options=(("effect", "ratio"),), confound=zero_ratio_population
     ),
-    "att, poor overlap": _analytic(2, 0, Shape(slope=2), options=_ATT, analytic=_POOR_OVERLAP),
+    "att, poor overlap": _analytic(
+        2,
+        0,
+        Shape(slope=2),
+        options=_ATT,
+        analyses=("paper", "tight", "as a seeded report leads"),
+        analytic=_POOR_OVERLAP,
+    ),
     "band, varying strength": _band(2, size=0.4, analyses=(), confound=varying_population),
 }
 
