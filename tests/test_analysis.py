@@ -376,10 +376,8 @@ def test_the_published_method_leads_where_a_few_units_carry_an_average_effect():
     assert "does not lead here" in analysis.conclusion["tight"]
     mixed = rmsens.analyze(analysis.study, inference="analytic", **QUICK)
     wider, narrower = (one.grid.table.ci_lower[1] for one in mixed.by_method)
-    assert (
-        wider < narrower
-        and f"interval {mixed.leading.interval.lower:.1f} to" in mixed.conclusion["finding"]
-    )
+    assert wider < narrower
+    assert f"interval {mixed.leading.interval.lower:.2f} to" in mixed.conclusion["finding"]
 
 
 @pytest.mark.parametrize("inference", ["bootstrap", "analytic"])
@@ -416,7 +414,7 @@ def closed_form_warnings(study, **options):
     ("shift", "options"),
     [
         (-2, {"estimand": "ate", "weights": "w"}),
-        (2, {"estimand": "ate", "effect": "ratio"}),
+        (1.5, {"estimand": "ate", "effect": "ratio"}),
     ],
 )
 def test_a_seeded_analysis_with_poor_overlap_gives_the_closed_form_tipping_point(shift, options):

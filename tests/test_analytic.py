@@ -375,6 +375,20 @@ def test_with_poor_overlap_a_limit_allows_for_the_weights_that_were_not_met():
     assert_allclose(found.skewness, ((completed / np.linalg.norm(completed)) ** 3).sum())
 
 
+@pytest.mark.parametrize("estimand", ["ate", "att"])
+def test_one_outlier_that_no_sample_would_meet_in_the_other_arm_hardly_widens_a_limit(estimand):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=2000)
+    z = x / 2 + rng.logistic(size=2000) > 0
+    data = pd.DataFrame({"x": x, "z": z, "y": rng.normal(size=2000)})
+    outlier = pd.concat([data, pd.DataFrame({"x": [30.0], "z": True, "y": 0.0})], ignore_index=True)
+    plain, found = (
+        rmsens.confidence_interval(rmsens.Study(one, "y", "z", ["x"], estimand=estimand), **CLOSED)
+        for one in (data, outlier)
+    )
+    assert found.upper - found.lower == pytest.approx(plain.upper - plain.lower, rel=0.01)
+
+
 def test_a_long_tail_in_both_arms_widens_both_limits_though_its_skewness_cancels():
     """The arms are copies of each other, so the influence values are exactly symmetric."""
     y = stats.lognorm.ppf((np.arange(100) + 0.5) / 100, 1)

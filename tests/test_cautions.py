@@ -1,5 +1,7 @@
 """The warnings that limits may be too narrow: they come when they should, and their remedies work."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -120,3 +122,18 @@ def test_a_learner_warns_of_limits_and_given_scores_leave_a_note():
 def test_the_examples_are_quiet_at_lam_2(fish, nhefs, method):
     for study in (fish, nhefs):
         rmsens.confidence_interval(study, 2, method=method, **DRAWS)
+
+
+@pytest.mark.parametrize("estimand", ["ate", "att"])
+@pytest.mark.parametrize("options", [DRAWS, {"inference": "analytic"}])
+def test_a_large_lam_is_warned_of_from_the_value_that_the_message_names(estimand, options):
+    study = study_of(simulated(columns=10), estimand=estimand)
+
+    def interval(lam, study=study):
+        return rmsens.confidence_interval(study, lam, method="tight", **options)
+
+    message = warned("is left to few units", interval, 7)
+    named = float(re.search(r"above (\d+\.\d)", message)[1])
+    assert warned("is left to few units", interval, named + 0.1) == message
+    assert not interval(named - 0.1).plan.cautions
+    assert not interval(7, study.changed(estimand="overlap")).plan.cautions

@@ -50,6 +50,16 @@ def test_leaving_out_the_bias_correction_fails(analysis, n, n_sets):
     assert verdicts(coverage, "caught: no bias correction") == ["pass"]
 
 
+def test_leaving_out_the_allowance_for_a_large_lam_fails(monkeypatch):
+    name = "ate, large lam"
+    coverage = small_run(name, 500, 200, ["analytic"])
+    assert verdicts(coverage, "limits hold") == ["pass"]
+    assert coverage.results.warning.str.contains("is left to few units").all()
+
+    monkeypatch.setattr("rmsens.analytic.linearisation.bias_factor", lambda *_: 1.0)
+    assert verdicts(small_run(name, 500, 200, ["analytic"]), "limits hold") == ["fail"]
+
+
 def test_leaving_out_the_clusters_fails_though_every_data_set_is_warned():
     wrong = "analytic, no clusters"
     coverage = small_run("30 clusters, treated whole", 500, 50, ["analytic", wrong])

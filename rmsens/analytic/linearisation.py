@@ -26,6 +26,7 @@ from ..core.arrays import Vector
 from ..core.factored import cross_product
 from ..core.parallel import checkpoint
 from ..design.sampling import Sampling
+from ..weighting.large_lam import bias_factor, columns_per_unit
 from ..weighting.sample import Sample, Weights, arm_totals
 from ..weighting.sensitivity import Model
 from rmsens.weighting.steps import (
@@ -178,11 +179,20 @@ class Linearisation:
         """Whether both bounds are the estimate itself."""
         return self.xi * max(model.lam) == 1 and max(model.delta) == 0
 
+    @cached_property
+    def _columns_per_unit(self) -> float:
+        return columns_per_unit(self.sample)
+
+    def bias_factor(self, model: Model) -> float:
+        """The factor on the estimated bias, for a lam that leaves few effective units."""
+        return bias_factor(self._columns_per_unit, self.xi * max(model.lam))
+
     def bias(self, model: Model, known: dict[int, Estimate]) -> float:
         if self.hides_nothing(model):
             return 0.0
         known = known or {1: self.estimate(1, model)}
-        if all(_is_uncrowded(self.sample, one.deviations) for one in known.values()):
+        factor = self.bias_factor(model)
+        if factor < 2 and all(_is_uncrowded(self.sample, one.deviations) for one in known.values()):
             return 0.0
         centre = estimate_at(self.sample, self.weights)
         bounds = {
@@ -192,7 +202,7 @@ class Linearisation:
         changes: dict[int, list[float]] = {
             sign: [] for sign in bounds if math.isfinite(bounds[sign].value)
         }
-        is_costly = len(self.sample.order) > MANY_UNITS
+        is_costly = len(self.sample.order) > MANY_UNITS and factor < 2
         tiny = TINY_BIAS * min(map(standard_error, known.values())) if is_costly else 0
         # The sides take turns with the pairs of weights.
         for pair, sign in zip(self._perturbed, cycle(changes)):
@@ -203,4 +213,4 @@ class Linearisation:
                 and self.unit * mean_narrowing([*changes.values()]) < tiny < math.inf
             ):
                 break
-        return self.unit * mean_narrowing([*changes.values()])
+        return factor * self.unit * mean_narrowing([*changes.values()])

@@ -93,6 +93,6 @@ class Replication:
     def bias(self, model: Model, known: dict[int, Estimate]) -> float:
         if self.full.hides_nothing(model):
             return 0.0
-        return mean_narrowing(
+        return self.full.bias_factor(model) * mean_narrowing(
             [[(known.get(sign) or self.estimate(sign, model)).solved[1]] for sign in (-1, 1)]
         )

@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['NEVER_MET', 'LEAST_CROWDING', 'Thresholds', 'WarnedMethod', 'thresholds', 'ArmWeight', 'weigh_arms',
-           'weight_cautions', 'skew_cautions', 'crowding', 'column_cautions', 'learner_cautions', 'study_cautions',
-           'voiced']
+           'weight_cautions', 'skew_cautions', 'crowding', 'column_cautions', 'large_lam_cautions', 'learner_cautions',
+           'study_cautions', 'voiced']
 
 # %% ../../nbs/diagnostics/02_coverage_warnings.ipynb #2a83dce2
 import math
@@ -14,9 +14,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..core.arrays import Mask, Vector
 from ..core.errors import CoverageWarning, warn
-from ..weighting.positivity import potential_weights
+from ..weighting.large_lam import columns_per_unit, lam_at_warning
+from ..weighting.positivity import PotentialWeights, potential_weights, set_aside_unmet
 from ..weighting.sample import Sample, nominal_weights, whole_sample
 from ..weighting.skewness import effective_size, residual_skewness, skew_signal
 from ..weighting.study import Study
@@ -54,14 +54,8 @@ class ArmWeight(NamedTuple):
 NEVER_MET = 0.05
 
 
-def _heaviness(would_be: Vector, chance: Vector, absent: Mask) -> float:
-    # No weight below that of a likely unit can go unmet, so only those above it need sorting.
-    least = would_be[absent & (chance > NEVER_MET)].max(initial=-np.inf)
-    heavy = np.flatnonzero(absent & (would_be >= least))
-    falling = heavy[np.argsort(-would_be[heavy])]
-    unmet = falling[np.cumsum(chance[falling]) <= NEVER_MET]
-    lost = chance[unmet] @ would_be[unmet]
-    would_be, chance = np.delete(would_be, unmet), np.delete(chance, unmet)
+def _heaviness(arm: PotentialWeights) -> float:
+    would_be, chance, lost = set_aside_unmet(arm, NEVER_MET)
     spread = np.sqrt(chance @ would_be**2)
     return float(chance @ would_be**3 / spread**3 + lost / spread)
 
@@ -71,7 +65,7 @@ def weigh_arms(sample: Sample) -> list[ArmWeight]:
     draw, arms = whole_sample(sample), []
     weights = draw.counts * nominal_weights(sample, draw)
     for name, arm in zip(("treated", "controls"), potential_weights(sample, weights), strict=True):
-        heaviness, own = _heaviness(arm.weights, arm.chance, ~arm.members), weights[arm.members]
+        heaviness, own = _heaviness(arm), weights[arm.members]
         arms.append(ArmWeight(name, len(own), effective_size(own), heaviness))
     return arms
 
@@ -138,6 +132,17 @@ def column_cautions(
         f"Balancing {n_columns:,} columns with {study.n:,} units narrows the bounds, the more so as lam "
         "grows. Limits may be too narrow, and robustness overstated. "
         + ("Leave bias_correction on." if method.corrects_bias else remedy)
+    ]
+
+# %% ../../nbs/diagnostics/02_coverage_warnings.ipynb #3249e818
+def large_lam_cautions(study: Study, lam: float) -> list[str]:
+    """What to say if the bounds at `lam` are more biased than their correction can be trusted to allow for."""
+    if lam <= (largest := lam_at_warning(columns_per_unit(study.sample))):
+        return []
+    return [
+        f"Balancing the columns of the propensity model is left to few units once lam is above {largest:.1f}. "
+        "Limits may be too narrow there even after the bias correction, and the bootstrap's most of all. "
+        'Use estimand="overlap", or fewer covariates.'
     ]
 
 # %% ../../nbs/diagnostics/02_coverage_warnings.ipynb #16a6ba88

@@ -18,7 +18,12 @@ from ..core.kernels import one_blas_thread
 from ..core.options import Options
 from ..core.parallel import Workers, run_tasks
 from ..core.results import Limits
-from ..diagnostics.coverage_warnings import column_cautions, study_cautions, voiced
+from rmsens.diagnostics.coverage_warnings import (
+    column_cautions,
+    large_lam_cautions,
+    study_cautions,
+    voiced,
+)
 from .kinds import KINDS, Inference
 from .methods import METHODS
 from ..paper.maxima import Solve
@@ -105,7 +110,9 @@ def coverage_cautions(inference: Inference, query: Query) -> tuple[str, ...]:
     lam = inference.options.xi * max(query.model.lam)
     with one_blas_thread():
         cautions = study_cautions(study, method)
-        if not (method.corrects_bias and inference.options.bias_correction):
+        if method.corrects_bias and inference.options.bias_correction:
+            cautions += large_lam_cautions(study, lam)
+        else:
             cautions += column_cautions(study, method, lam, relative_bias)
     return voiced(cautions)
 

@@ -168,6 +168,9 @@ IRREGULAR = {
         analyses=("paper", "tight", "as a seeded report leads"),
         analytic=_POOR_OVERLAP,
     ),
+    "ate, large lam": _analytic(
+        7, 0, Shape(10, slope=1), options=_ATE, analyses=("paper", "tight")
+    ),
     "band, varying strength": _band(2, size=0.4, analyses=(), confound=varying_population),
 }
 
