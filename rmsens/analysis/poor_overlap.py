@@ -11,14 +11,18 @@ import warnings
 
 from .conclusion import estimate_text
 from .findings import FAST_SOLVER, is_significant, plain_interval
-from .settings import ANALYTIC, MethodRun, has_closed_form, needs_no_resamples
+from rmsens.analysis.settings import (
+    ANALYTIC,
+    MethodRun,
+    has_closed_form,
+    has_poor_overlap,
+    needs_no_resamples,
+)
 from ..core.errors import InputError, RmsensWarning
 from ..core.records import number
-from ..diagnostics.coverage_warnings import weight_cautions
 from ..inference.breakdown import tipping_points
 from ..inference.curve import robustness_curve
 from ..inference.intervals import confidence_interval
-from ..inference.methods import METHODS
 
 # %% ../../nbs/analysis/12_poor_overlap.ipynb #9445f183
 def wider_first(runs: list[MethodRun]) -> list[MethodRun]:
@@ -49,7 +53,7 @@ def closed_form_cautions(runs: list[MethodRun]) -> list[str]:
     run = next((one for one in runs if has_closed_form(one.method)), None)
     if run is None or not run.has_limits or needs_no_resamples(run.inference):
         return []
-    if run.study.estimand == "overlap" or not weight_cautions(run.study, METHODS[run.method]):
+    if not has_poor_overlap(run.study, run.method):
         return []
     run = run._replace(settings=run.settings | {"inference": ANALYTIC}, resamples=None)
     try:

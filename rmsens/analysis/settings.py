@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['DEFAULT_LAMS', 'DEFAULT_DELTAS', 'DEFAULT_RESAMPLES', 'ANALYTIC', 'BOOTSTRAP', 'Result', 'is_published',
-           'needs_no_resamples', 'has_closed_form', 'inference_for', 'method_settings', 'settle', 'leading_first',
-           'call_with', 'MethodRun']
+           'needs_no_resamples', 'has_closed_form', 'inference_for', 'method_settings', 'settle', 'has_poor_overlap',
+           'leading_first', 'call_with', 'MethodRun']
 
 # %% ../../nbs/analysis/08_settings.ipynb #c65711fa
 import inspect
@@ -122,14 +122,15 @@ def settle(study: Study, arguments: Mapping[str, Any]) -> dict[str, Any]:
     return settings
 
 # %% ../../nbs/analysis/08_settings.ipynb #f2afa73b
+def has_poor_overlap(study: Study, method: str) -> bool:
+    """Whether a few units carry an estimate of `ate` or `att`, by the threshold of this method."""
+    return study.estimand != "overlap" and bool(weight_cautions(study, METHODS[method]))
+
+
 def leading_first(study: Study, methods: list[str]) -> list[str]:
     """`methods`, in the order in which a report gives them."""
     ordered = sorted(methods, key=is_published)
-    if (
-        len(ordered) > 1
-        and study.estimand != "overlap"
-        and weight_cautions(study, METHODS[ordered[0]])
-    ):
+    if len(ordered) > 1 and has_poor_overlap(study, ordered[0]):
         ordered.reverse()
     return ordered
 

@@ -8,11 +8,9 @@ __all__ = ['WARNING_SIGNAL', 'FULL_SIGNAL', 'columns_per_unit', 'lam_at_warning'
 # %% ../../nbs/weighting/16_large_lam.ipynb #6fec08b7
 import math
 
-import numpy as np
-
 from .sample import Sample
-from .skewness import effective_size
-from .steps import fitted_weights, sample_weights
+from .skewness import effective_sizes
+from .steps import sample_weights
 
 # %% ../../nbs/weighting/16_large_lam.ipynb #04b5d629
 WARNING_SIGNAL, FULL_SIGNAL = 0.1, 0.2
@@ -22,9 +20,9 @@ def columns_per_unit(sample: Sample) -> float:
     """The model's columns for each effective unit, in the smaller arm whose weights have no upper limit."""
     if sample.estimand == "overlap":
         return 0.0
-    treated, controls = np.split(fitted_weights(sample, sample_weights(sample)), [sample.n_treated])
-    arms = [controls] if sample.estimand == "att" else [treated, controls]
-    return int(sample.signed.shape[1]) / min(map(effective_size, arms))
+    treated, controls = effective_sizes(sample, sample_weights(sample))
+    smaller = controls if sample.estimand == "att" else min(treated, controls)
+    return int(sample.signed.shape[1]) / smaller
 
 
 def lam_at_warning(per_unit: float) -> float:
