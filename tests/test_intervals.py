@@ -14,7 +14,7 @@ import rmsens
 from rmsens.book.overlap import fit_overlap
 from rmsens.book.program import relaxed_bounds
 from rmsens.bootstrap import resamples as draws_module
-from rmsens.core.kernels import one_blas_thread
+from rmsens.core.parallel import one_blas_thread
 from rmsens.paper.maxima import Solve, maximise
 
 

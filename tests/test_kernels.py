@@ -12,11 +12,11 @@ import pytest
 from numba.core.runtime import _nrt_python, rtsys
 
 import rmsens
-from rmsens.core import kernels
-from rmsens.core.kernels import by_storage, kernel, leaf, subroutine
+from rmsens.kernels import compiling
+from rmsens.kernels.compiling import by_storage, kernel, leaf, subroutine
 
 NOTICE = "compiling for this machine"
-HEAD = "from .kernels import kernel, subroutine\n"
+HEAD = "from .compiling import kernel, subroutine\n"
 FILES = {
     "deep.py": "FACTOR = 2\n",
     "inner.py": HEAD + "from .deep import FACTOR\n@subroutine\ndef scaled(x): return FACTOR * x\n",
@@ -25,10 +25,10 @@ FILES = {
 
 
 def tiny_package(folder):
-    core = folder / "rmsens" / "core"
+    core = folder / "rmsens" / "kernels"
     core.mkdir(parents=True)
-    for name in ("kernels.py", "kernel_cache.py", "linking.py"):
-        shutil.copy(Path(rmsens.__file__).parent / "core" / name, core)
+    for name in ("compiling.py", "cache.py", "linking.py"):
+        shutil.copy(Path(rmsens.__file__).parent / "kernels" / name, core)
     for name, text in (FILES | {"__init__.py": "", "../__init__.py": ""}).items():
         (core / name).write_text(text)
     return core
@@ -42,7 +42,7 @@ def answer(folder, **settings):
         sys.executable,
         "-B",
         "-c",
-        "from rmsens.core.outer import answer; print(answer(10))",
+        "from rmsens.kernels.outer import answer; print(answer(10))",
     ]
     done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True)
     return done.stdout.strip() or done.stderr, NOTICE in done.stderr
@@ -76,8 +76,10 @@ def test_kernels_run_with_no_writable_folder(tmp_path):
 @pytest.fixture(params=["this Numba", "an untested Numba"])
 def route(request, monkeypatch):
     if request.param == "an untested Numba":
-        monkeypatch.setattr(kernels, "TESTED_NUMBA", ())
-        monkeypatch.setitem(sys.modules, "rmsens.core.linking", None)  # so that importing it fails
+        monkeypatch.setattr(compiling, "TESTED_NUMBA", ())
+        monkeypatch.setitem(
+            sys.modules, "rmsens.kernels.linking", None
+        )  # so that importing it fails
 
 
 def test_every_kind_of_function_can_be_called_from_a_kernel(route):

@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose
 import rmsens
 from rmsens.book.overlap import fit_overlap
 from rmsens.book.program import relaxed_bounds
-from rmsens.core.roots import Root, close_in, is_found
-from rmsens.core.selection import kth_largest
-from rmsens.core.sparse import Sparse
+from rmsens.kernels.roots import Root, close_in, is_found
+from rmsens.kernels.selection import kth_largest
+from rmsens.kernels.sparse import Sparse
 from rmsens.paper import interior
 from rmsens.paper import solver as fast
 from rmsens.paper.certificate import dual_bound

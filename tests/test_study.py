@@ -15,9 +15,9 @@ from scipy.special import expit
 
 import rmsens
 from rmsens.book.overlap import fit_overlap
-from rmsens.core import factored
 from rmsens.diagnostics.balance import balance_table
 from rmsens.diagnostics.collinearity import correlations
+from rmsens.kernels import factored
 from rmsens.weighting.skewness import residual_skewness
 
 MODEL = {"outcome": "wt82_71", "treatment": "qsmk", "covariates": ["age", "sex", "education"]}

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import rmsens
-from rmsens.core.sparse import Sparse
+from rmsens.kernels.sparse import Sparse
 from rmsens.tight import interior, solver, starts
 from rmsens.tight.counterfactual import make_side
 from rmsens.tight.extremes import OverlapSide, Terms

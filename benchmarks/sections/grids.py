@@ -8,7 +8,7 @@ from releases import against_baseline, current
 from timing import faster, slower
 
 import rmsens
-from rmsens.core.kernels import one_blas_thread
+from rmsens.core.parallel import one_blas_thread
 
 
 def run() -> None:

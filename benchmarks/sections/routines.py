@@ -7,9 +7,10 @@ import numpy as np
 from numba import njit
 from timing import faster, seconds
 
-from rmsens.core.algebra import add_mixture, add_product, quick_exp
-from rmsens.core.kernels import kernel, one_blas_thread, subroutine
-from rmsens.core.tiles import TILE
+from rmsens.core.parallel import one_blas_thread
+from rmsens.kernels.algebra import add_mixture, add_product, quick_exp
+from rmsens.kernels.compiling import kernel, subroutine
+from rmsens.kernels.tiles import TILE
 
 CALLS = 20_000
 

@@ -17,7 +17,7 @@ import pandas as pd
 
 from .companions import contrast_table, effects_by_model
 from .conclusion import conclude, finding, method_phrase
-from .findings import Findings, collect_warnings, find_all, plain_interval
+from .findings import Findings, find_all, plain_interval, prefixed_warnings
 from .settings import MethodRun
 from rmsens.analysis.summary import (
     full_summary,
@@ -200,7 +200,7 @@ def compute(
 ) -> Analysis:
     """The analysis by these runs, of which the first leads."""
     prefixes: dict[str, str] = {}
-    with collect_warnings(prefixes) as given:
+    with prefixed_warnings(prefixes) as given:
         run, *others = (one.resampled() for one in runs)
         effects, interval = effects_by_model(run, settings), plain_interval(run)
         on_finding(finding(run.study, interval, settings["null"]))

@@ -6,7 +6,6 @@
 __all__ = ['HORIZON_MULTIPLES', 'reference_models', 'contrast_table', 'effects_by_model', 'horizon_table']
 
 # %% ../../nbs/analysis/11_companions.ipynb #d7491939
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +13,7 @@ import pandas as pd
 
 from .findings import FAST_SOLVER, Findings
 from .settings import MethodRun
-from ..core.errors import InputError, RmsensWarning
+from ..core.errors import InputError, collect_warnings
 from ..core.options import Options
 from ..inference.contrasts import contrasts
 from ..inference.effects import Effects, effects
@@ -72,7 +71,7 @@ def horizon_table(findings: Findings) -> pd.DataFrame | None:
     if (follow_up := findings.study.design.follow_up) is None:
         return None
     tables = []
-    with warnings.catch_warnings(action="ignore", category=RmsensWarning):
+    with collect_warnings():
         for multiple in HORIZON_MULTIPLES:
             horizon, run = multiple * follow_up.horizon, findings.run
             if multiple != 1:

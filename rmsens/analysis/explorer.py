@@ -8,7 +8,6 @@ __all__ = ['LAM_STOPS', 'DELTA_STOPS', 'View', 'look', 'widen', 'picture', 'Expl
 # %% ../../nbs/analysis/01_explorer.ipynb #2f2f3749
 import html
 import io
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,7 +18,7 @@ from matplotlib.figure import Figure
 
 from ..bootstrap.resamples import Resamples, check_study
 from ..core.arrays import Seed
-from ..core.errors import RmsensWarning
+from ..core.errors import collect_warnings
 from ..core.options import Options, documented
 from ..core.records import number, percent
 from ..figures.effects import draw_interval
@@ -50,11 +49,10 @@ def look(
 ) -> View:
     """Analyse one model. `options` are for `confidence_interval`, and include the resamples."""
     # Jupyter hides what a slider's callback warns of, so we keep the warnings to show them.
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", RmsensWarning)
+    with collect_warnings() as caught:
         found = bounds(study, lam, delta, scope=scope, method=method)
         interval = confidence_interval(study, lam, delta, scope=scope, method=method, **options)
-    return View(found, interval, tuple(dict.fromkeys(str(one.message) for one in caught)))
+    return View(found, interval, tuple(caught))
 
 # %% ../../nbs/analysis/01_explorer.ipynb #cf66218f
 def widen(reach: tuple[float, float], view: View) -> tuple[float, float]:

@@ -8,7 +8,6 @@ __all__ = ['MAX_FACTOR', 'round_factors', 'round_shares', 'closeup_grids', 'prof
 
 # %% ../../nbs/analysis/11_views.ipynb #b4db978b
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +17,7 @@ import pandas as pd
 
 from .companions import horizon_table
 from .findings import FAST_SOLVER, Findings
-from ..core.errors import RmsensWarning
+from ..core.errors import collect_warnings
 from ..inference.bounds import Bounds, bounds
 from ..inference.curve import RobustnessCurve
 from ..inference.grid import Grid, sensitivity_grid
@@ -32,7 +31,7 @@ def _regrid(findings: Findings, lam: list[float], delta: list[float], **workers:
     delta = delta if findings.study.allows_delta else [0.0]
     zeta = findings.run.options.zeta or None  # 0 suits only a grid with delta = 0
     # The analysis has given its warnings already.
-    with warnings.catch_warnings(action="ignore", category=RmsensWarning):
+    with collect_warnings():
         return findings.run(
             sensitivity_grid, lam=lam, delta=delta, zeta=zeta, **FAST_SOLVER, **workers
         )
@@ -133,7 +132,7 @@ class Views:
 def compute_views(methods: Sequence[Findings]) -> Views:
     """The views of these methods, of which the first leads."""
     leading = methods[0]
-    with warnings.catch_warnings(action="ignore", category=RmsensWarning):
+    with collect_warnings():
         return Views(
             profile_table(methods),
             closeup_grids(methods) if any(one.tipping for one in methods) else {},

@@ -24,9 +24,9 @@ from .limits import df_and_skewness, standard_error
 from .protocol import Bound, DifferentiableMethod, Estimate
 from ..bootstrap.protocol import Objective
 from ..core.arrays import Vector
-from ..core.factored import cross_product
 from ..core.parallel import checkpoint
 from ..design.sampling import Sampling
+from ..kernels.factored import cross_product
 from ..weighting.large_lam import bias_factor, columns_per_unit
 from ..weighting.sample import Sample, Weights, arm_totals
 from ..weighting.sensitivity import Model

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core.arrays import Vector
-from ..core.solving import TOLERANCE
+from ..kernels.solving import TOLERANCE
 
 # %% ../../nbs/bootstrap/05_screening.ipynb #4febf04c
 TIE = TOLERANCE  # maxima that the solvers cannot tell apart count as equal

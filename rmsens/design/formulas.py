@@ -20,10 +20,10 @@ from scipy.sparse import csc_array, hstack
 
 from ..core.arrays import MAX_COLUMNS, Matrix, check_size
 from ..core.errors import DataWarning, InputError, listing, warn
-from ..core.factored import FactoredMatrix, is_large, stored
 from .columns import count_levels
 from .expressions import Names, is_name, syntax_tree, tokens_of
 from .factors import factor_value
+from ..kernels.factored import FactoredMatrix, is_large, stored
 
 # %% ../../nbs/design/12_formulas.ipynb #be534d9c
 class Term(NamedTuple):

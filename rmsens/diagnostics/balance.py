@@ -17,9 +17,9 @@ import pandas as pd
 from ..bootstrap.resamples import check_study
 from ..core.arrays import Matrix, Vector
 from ..core.errors import check_choice
-from ..core.factored import column_variances
 from ..core.records import Record
 from .survival import survival_table
+from ..kernels.factored import column_variances
 from ..weighting.multinomial import all_arms_order
 from ..weighting.skewness import effective_size
 from ..weighting.steps import UndefinedWeightsError, row_weights

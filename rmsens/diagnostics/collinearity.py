@@ -14,8 +14,8 @@ from scipy.linalg import orth, solve_triangular
 from scipy.sparse.csgraph import connected_components
 
 from ..core.arrays import Indices, Mask, Matrix, Vector
-from ..core.factored import FactoredMatrix, cross_product
 from ..design.design import Design
+from ..kernels.factored import FactoredMatrix, cross_product
 from ..weighting.sparse_whitening import whiten_sparse
 
 # %% ../../nbs/diagnostics/00_collinearity.ipynb #2c037a94

@@ -17,8 +17,8 @@ from ..analytic.linearisation import Linearisation
 from ..analytic.protocol import DifferentiableMethod
 from ..bootstrap.resamples import check_study
 from ..core.errors import check_choice
-from ..core.kernels import one_blas_thread
 from ..core.options import Options, documented
+from ..core.parallel import one_blas_thread
 from ..core.records import Record, same_precision
 from ..core.results import Limits, Solution
 from ..diagnostics.coverage_warnings import voiced, weight_cautions

@@ -7,7 +7,6 @@ __all__ = ['FACTORS', 'SHARES', 'last_clear', 'Tipping', 'interval_tipping', 'ti
 
 # %% ../../nbs/inference/19_breakdown.ipynb #73f6a2cf
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -16,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Vector
-from ..core.errors import RmsensWarning
-from ..core.kernels import one_blas_thread
+from ..core.errors import collect_warnings
+from ..core.parallel import one_blas_thread
 from ..core.records import Record, number, percent, rounded_down
 from ..core.search import bracket_near
 from .bounds import sample_bounds
@@ -174,7 +173,7 @@ def interval_tipping(inference: Inference, null: float) -> tuple[float, float]:
     They are 1 and 0 if no interval does. The second is NaN if delta must be 0.
     """
     start = interval_query(inference, check_model(1, 0, inference.options.scope))
-    with one_blas_thread(), warnings.catch_warnings(action="ignore", category=RmsensWarning):
+    with one_blas_thread(), collect_warnings():
         factor = rounded_down(math.exp(*inference.log_factors([(start, (1.0, 1.0))], null)), 3)
         if not inference.study.allows_delta:
             return factor, math.nan
@@ -193,7 +192,7 @@ def tipping_points(curve: RobustnessCurve, share: float, zeta: float | None = No
     inference = test.plan.resume(zeta=zeta)
     reaches = [partial(_reach, inference, null, of_limits) for of_limits in (True, False)]
     factor, shares = float(curve.table.lam.max()), [math.nan] * 3
-    with one_blas_thread(), warnings.catch_warnings(action="ignore", category=RmsensWarning):
+    with one_blas_thread(), collect_warnings():
         factors = [last_clear(partial(reach, delta=0), FACTORS, factor) for reach in reaches]
         if not math.isnan(share):
             shares = [last_clear(partial(reach, 1), SHARES, share) for reach in reaches]

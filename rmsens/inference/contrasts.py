@@ -6,7 +6,6 @@
 __all__ = ['Contrasts', 'contrasts']
 
 # %% ../../nbs/inference/10_contrasts.ipynb #b35e05a1
-import warnings
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 
@@ -14,7 +13,7 @@ import pandas as pd
 
 from ..bootstrap.resamples import check_study
 from ..core.arrays import Seed, as_seed
-from ..core.errors import RmsensWarning, warn
+from ..core.errors import collect_warnings, warn
 from ..core.options import Options, documented
 from ..core.records import Record, percent
 from ..design.arms import as_argument
@@ -38,7 +37,7 @@ def _pairs(study: Study) -> list[Study]:
         return [study]
     treated, control = study.design.labels
     order = list(dict.fromkeys([control, treated, *everyone.arms.labels]))
-    with warnings.catch_warnings(action="ignore", category=RmsensWarning):
+    with collect_warnings():
         names = [as_argument(everyone.data.iloc[:, 1], label) for label in order]
         others = [study.changed(treated=b, control=a) for a, b in list(combinations(names, 2))[1:]]
     for message in dict.fromkeys(one for other in others for one in other.warnings):

@@ -8,7 +8,6 @@ __all__ = ['ENDS', 'fit_rows', 'find_limits', 'Effects', 'effects']
 # %% ../../nbs/inference/22_effects.ipynb #fd3086fd
 import math
 import re
-import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -20,7 +19,7 @@ import pandas as pd
 
 from ..bootstrap.resamples import check_study
 from ..core.arrays import Seed, Vector, as_list, as_seed
-from ..core.errors import DataWarning, InputError, defer_warnings, listing, warn
+from ..core.errors import DataWarning, InputError, collect_warnings, listing, warn
 from ..core.options import Options, documented, null_value
 from ..core.records import Record, number, percent
 from .breakdown import interval_tipping
@@ -62,11 +61,9 @@ class _Row:
 
     @contextmanager
     def keeping_warnings(self) -> Iterator[None]:
-        with defer_warnings() as (ours, others):
+        with collect_warnings() as ours:
             yield
         self.warned |= ours
-        for other in others:
-            warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
 
 # %% ../../nbs/inference/22_effects.ipynb #9ac08e44
 def _whole_rows(study: Study, outcomes: Sequence[Any]) -> list[tuple[_Row, Study]]:

@@ -7,7 +7,6 @@ __all__ = ['LOG_RATIO_PER_SD', 'ratio_e_value', 'interval_e_value', 'EValue', 'e
 
 # %% ../../nbs/inference/17_evalue.ipynb #0299af11
 import math
-import warnings
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -15,7 +14,7 @@ import numpy as np
 from ..bootstrap.resamples import Resamples, check_study
 from ..bootstrap.tails import Tails, spend_level, student_tails, tail_rank, tail_value
 from ..core.arrays import Seed, Vector
-from ..core.errors import InputError, RmsensWarning
+from ..core.errors import InputError, collect_warnings
 from ..core.options import Options, documented, null_value
 from ..core.records import Record, number, percent, rounded_down, same_precision
 from ..diagnostics.coverage_warnings import study_cautions, voiced
@@ -83,7 +82,7 @@ def _from_interval(
     study: Study, null: float, options: Options, resamples: Resamples | None
 ) -> list[float]:
     """The risk ratio and its two limits, each divided by the null's."""
-    with warnings.catch_warnings(action="ignore", category=RmsensWarning):  # the caller gives them
+    with collect_warnings():  # the caller gives them
         if _is_binary(study) and not study.is_ratio:
             top = study.design.outcome.max()  # of two plain numbers, the greater is the event
             study, null = study.changed(effect="ratio", **({} if top == 1 else {"event": top})), 1

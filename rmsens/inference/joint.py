@@ -17,7 +17,7 @@ from ..analytic.inference import Analytic
 from ..analytic.protocol import Estimate, Estimator
 from ..analytic.simultaneous import simultaneous_share
 from ..core.arrays import Indices, Vector
-from ..core.kernels import one_blas_thread
+from ..core.parallel import one_blas_thread
 from ..design.selection import read_groups
 from .bounds import sample_bounds
 from .intervals import interval_query

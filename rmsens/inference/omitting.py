@@ -6,15 +6,14 @@
 __all__ = ['NEAR_COPY', 'OVERLAPPING', 'Named', 'fit_columns', 'Fit', 'fit_without', 'set_name', 'find_sets', 'to_omit']
 
 # %% ../../nbs/inference/14_omitting.ipynb #d98b0176
-import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 from ..core.arrays import Mask, Vector, as_list
-from ..core.errors import InputError, RmsensWarning
-from ..core.kernels import one_blas_thread
+from ..core.errors import InputError, collect_warnings
+from ..core.parallel import one_blas_thread
 from ..design.columns import find_name
 from ..design.design import Design
 from ..diagnostics.collinearity import correlations, covering_sets, without_copies
@@ -48,7 +47,7 @@ class Fit(NamedTuple):
 def fit_without(study: Study, names: Sequence[Hashable]) -> Fit:
     """Run all the weighting steps of one data set again, without these covariates."""
     design = _with_columns(study.design, fit_columns(study) & ~study.design.made_from(names))
-    with one_blas_thread(), warnings.catch_warnings(action="ignore", category=RmsensWarning):
+    with one_blas_thread(), collect_warnings():
         everyone = design.all_arms or design
         censoring = censoring_columns(everyone) if study.censoring_covariates else None
         sample, _, (treated, control) = fit_design(

@@ -14,8 +14,8 @@ from typing import Any
 from ..bootstrap.protocol import Query
 from ..bootstrap.resamples import Resamples
 from ..core.errors import warn
-from ..core.kernels import one_blas_thread
 from ..core.options import Options
+from ..core.parallel import one_blas_thread
 from ..core.results import Limits
 from rmsens.diagnostics.coverage_warnings import (
     column_cautions,

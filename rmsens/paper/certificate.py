@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.algebra import inner
 from ..core.arrays import Vector
-from ..core.kernels import kernel, leaf, subroutine
-from ..core.roots import overshoot
-from ..core.selection import kth_largest
-from ..core.sparse import Columns, by_metric, mix, times
+from ..kernels.algebra import inner
+from ..kernels.compiling import kernel, leaf, subroutine
+from ..kernels.roots import overshoot
+from ..kernels.selection import kth_largest
+from ..kernels.sparse import Columns, by_metric, mix, times
 from .problem import Problem
 
 # %% ../../nbs/paper/02_certificate.ipynb #26c466d0

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.algebra import add_scaled, cholesky, inner, substitute
 from ..core.arrays import Indices, Matrix, Vector
-from ..core.kernels import kernel, leaf, skipped_in_kernels, subroutine
 from ..core.parallel import checkpoint
-from ..core.solving import longest_step, steps_per_call
-from ..core.sparse import Columns, gram_of, mix, times
+from ..kernels.algebra import add_scaled, cholesky, inner, substitute
+from ..kernels.compiling import kernel, leaf, skipped_in_kernels, subroutine
+from ..kernels.solving import longest_step, steps_per_call
+from ..kernels.sparse import Columns, gram_of, mix, times
 
 # %% ../../nbs/paper/03_interior.ipynb #a11fadab
 class BoxProgram(NamedTuple):

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Indices, Vector
-from ..core.kernels import kernel
 from ..core.parallel import checkpoint
 from ..core.results import Solution
-from ..core.sparse import Columns, take_rows
+from ..kernels.compiling import kernel
+from ..kernels.sparse import Columns, take_rows
 from .glover import solve_milp
 from .linear import solve_lp
 from .problem import Problem, WarmStart

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Vector
-from ..core.sparse import Columns
+from ..kernels.sparse import Columns
 
 # %% ../../nbs/paper/00_problem.ipynb #3979e576
 class Problem(NamedTuple):

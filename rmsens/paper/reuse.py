@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Indices, Matrix, Vector
-from ..core.kernels import kernel, leaf, subroutine
-from ..core.roots import Root, close_in, is_found
+from ..kernels.compiling import kernel, leaf, subroutine
+from ..kernels.roots import Root, close_in, is_found
 from .certificate import Arm, Duals, arms_of, dual_bound
 from .problem import Problem
 from ..weighting.sensitivity import Allowance, Pair, weight_range

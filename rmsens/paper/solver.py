@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.algebra import add_scaled, bfgs_update, inner
 from ..core.arrays import Indices, Vector
-from ..core.kernels import kernel, leaf, subroutine
 from ..core.results import Solution
-from ..core.selection import kth_largest
-from ..core.solving import TOLERANCE, steps_per_call
-from ..core.sparse import by_metric, dense_part, mix, row_squares, take_rows, times
+from ..kernels.algebra import add_scaled, bfgs_update, inner
+from ..kernels.compiling import kernel, leaf, subroutine
+from ..kernels.selection import kth_largest
+from ..kernels.solving import TOLERANCE, steps_per_call
+from ..kernels.sparse import by_metric, dense_part, mix, row_squares, take_rows, times
 from rmsens.paper.certificate import (
     Arm,
     DualBound,

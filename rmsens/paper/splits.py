@@ -13,9 +13,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..core.arrays import Indices, Matrix, Vector
-from ..core.kernels import kernel, leaf
 from ..core.results import Solution
-from ..core.solving import TOLERANCE
+from ..kernels.compiling import kernel, leaf
+from ..kernels.solving import TOLERANCE
 from .problem import Problem, WarmStart
 from .reuse import refined_run_bound, with_split
 from ..weighting.sensitivity import Allowance

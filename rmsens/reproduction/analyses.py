@@ -19,7 +19,7 @@ import pandas as pd
 from scipy.special import expit
 
 from ..bootstrap.resamples import Resamples, resample
-from ..core.errors import defer_warnings, warn
+from ..core.errors import collect_warnings, warn
 from ..diagnostics.coverage_warnings import study_cautions, voiced
 from ..inference.contrasts import contrasts
 from ..inference.curve import robustness_curve
@@ -53,12 +53,12 @@ class Trial:
 
     @cached_property
     def _fitted(self) -> tuple[Study, dict[str, Any]]:
-        with defer_warnings() as (said, _):
+        with collect_warnings() as said:
             return study_of(self.scenario, self.data), said
 
     @cached_property
     def _resampled(self) -> tuple[Resamples, dict[str, Any]]:
-        with defer_warnings() as (said, _):
+        with collect_warnings() as said:
             return resample(self._fitted[0], self.n_resamples, rng=self.seed, **ALONE), said
 
     def study(self) -> Study:
@@ -149,7 +149,7 @@ def _analytic_band(trial: Trial) -> Finding:
 
     def rejects(first: int, last: int) -> bool:
         options: dict[str, Any] = ALONE | {"inference": "analytic", "bias_correction": False}
-        with defer_warnings():  # of the correction being off
+        with collect_warnings():  # of the correction being off
             return confounding_test(study, truth[last], QUANTILES[first], **options).rejected
 
     voiced(study_cautions(study, METHODS["tight"]))

@@ -8,7 +8,6 @@ __all__ = ['INTERVALS', 'BANDS', 'EXTENSIONS', 'SCENARIOS', 'IRREGULAR', 'FEATUR
 
 # %% ../../nbs/reproduction/04_scenarios.ipynb #df001a33
 import re
-import warnings
 import zlib
 from collections.abc import Callable
 from functools import cache, partial
@@ -18,7 +17,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from ..core.errors import RmsensWarning
+from ..core.errors import collect_warnings
 from ..inference.bounds import bounds
 from rmsens.reproduction.confounders import (
     binary_population,
@@ -333,7 +332,7 @@ def population_bounds(name: str, seed: int, **changes: Any) -> tuple[float, floa
     if one.shape.curved:
         options |= {"scores": population_of(name, seed).score, "outcome_learner": False}
     # A population has no sampling error, however heavy its weights, and its rows repeat each unit.
-    with warnings.catch_warnings(action="ignore", category=RmsensWarning):
+    with collect_warnings():
         whole = Study(population, "y", "z", one.shape.covariates, **options)
         found = bounds(whole, one.lam, one.delta, scope=one.scope, method="tight")
     return found.lower, found.upper

@@ -6,7 +6,6 @@
 __all__ = ['TABLE_DESIGNS', 'CLUSTER', 'N_CLUSTERS', 'TableDesign', 'table_coverage']
 
 # %% ../../nbs/reproduction/08_subgroups.ipynb #89a7e95d
-import warnings
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from ..core.errors import RmsensWarning
+from ..core.errors import collect_warnings
 from ..core.options import Options
 from ..inference.effects import find_limits, fit_rows
 from .designs import over_data_sets
@@ -59,7 +58,7 @@ def _tables(
 ) -> list[tuple[pd.DataFrame, ...]]:
     """The rows and the differences, for each value of `simultaneous`."""
     model, data = Model((design.lam,) * 2, (design.delta,) * 2, "arms"), data.reset_index(drop=True)
-    with warnings.catch_warnings(action="ignore", category=RmsensWarning):
+    with collect_warnings():
         study = Study(
             data.assign(cluster=data.index // CLUSTER),
             "y",

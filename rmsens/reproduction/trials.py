@@ -7,7 +7,6 @@ __all__ = ['COLUMNS', 'Run', 'make_trial', 'replicate', 'without_correction', 'l
 
 # %% ../../nbs/reproduction/05_trials.ipynb #da3b483f
 import math
-import threading
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ import pandas as pd
 
 from ..analytic.inference import Analytic
 from ..bootstrap.inference import Bootstrap
-from ..core.errors import InputError, defer_warnings, warn
+from ..core.errors import InputError, collect_warnings, warn
 from .analyses import ALONE as ALONE  # stored reports import it from here
 from .analyses import ANALYSES, Finding, Trial
 from .designs import over_data_sets
@@ -38,11 +37,8 @@ def make_trial(run: Run, index: int) -> Trial:
     return Trial(one, data, run.n_resamples, int(random.integers(2**63)), (run.design, run.seed))
 
 
-_ONE_LISTENER = threading.Lock()
-
-
 def _with_warnings(analysis: str, trial: Trial) -> dict[str, Any]:
-    with _ONE_LISTENER, defer_warnings() as (said, _):
+    with collect_warnings() as said:
         try:
             found = ANALYSES[analysis].function(trial)
         except InputError as error:

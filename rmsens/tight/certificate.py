@@ -9,11 +9,11 @@ __all__ = ['ROUNDING', 'column_costs', 'end_costs', 'choose_ends', 'fixed_worth'
 # %% ../../nbs/tight/01_certificate.ipynb #5473ee3b
 import numpy as np
 
-from ..core.algebra import add_scaled, inner
 from ..core.arrays import Indices, Matrix, Vector
-from ..core.kernels import kernel, leaf, subroutine
-from ..core.roots import EXACTLY, Root, close_in, is_found
-from ..core.sparse import mix, times
+from ..kernels.algebra import add_scaled, inner
+from ..kernels.compiling import kernel, leaf, subroutine
+from ..kernels.roots import EXACTLY, Root, close_in, is_found
+from ..kernels.sparse import mix, times
 from rmsens.tight.problem import (
     BLOCK,
     EXTRA_ROWS,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Mask, Matrix, Vector
-from ..core.solving import TOLERANCE
+from ..kernels.solving import TOLERANCE
 from .derivatives import Optimum
 from .extremes import OverlapSide, Side, Terms
 from rmsens.tight.problem import (

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ..core.arrays import Matrix, Vector
-from ..core.solving import TOLERANCE
+from ..kernels.solving import TOLERANCE
 from .derivatives import Optimum
 from rmsens.tight.problem import (
     EXTRA_ROWS,

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.algebra import add_scaled, cholesky, inner, substitute
 from ..core.arrays import Indices, Matrix, Vector
-from ..core.kernels import kernel, leaf, subroutine
 from ..core.parallel import checkpoint
-from ..core.solving import TOLERANCE, longest_step, steps_per_call
-from ..core.sparse import Columns, gram_of, mix, row_squares, sum_rows, times
+from ..kernels.algebra import add_scaled, cholesky, inner, substitute
+from ..kernels.compiling import kernel, leaf, subroutine
+from ..kernels.solving import TOLERANCE, longest_step, steps_per_call
+from ..kernels.sparse import Columns, gram_of, mix, row_squares, sum_rows, times
 
 # %% ../../nbs/tight/03_interior.ipynb #53673430
 class SimplexProgram(NamedTuple):

@@ -8,10 +8,10 @@ __all__ = ['polish']
 # %% ../../nbs/tight/02_polishing.ipynb #b58e8e1a
 import numpy as np
 
-from ..core.algebra import bfgs_update
 from ..core.arrays import Matrix, Vector
-from ..core.kernels import kernel, subroutine
-from ..core.sparse import times
+from ..kernels.algebra import bfgs_update
+from ..kernels.compiling import kernel, subroutine
+from ..kernels.sparse import times
 from .certificate import choose_ends, column_costs, constraint_excess, fixed_worth
 from .problem import CandidateWeights, Problem
 

@@ -17,8 +17,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from ..core.arrays import Indices, Matrix, Vector
-from ..core.kernels import kernel, leaf
-from ..core.sparse import Columns
+from ..kernels.compiling import kernel, leaf
+from ..kernels.sparse import Columns
 from ..weighting.sensitivity import SHARE, Pair
 
 # %% ../../nbs/tight/00_problem.ipynb #386b6de5

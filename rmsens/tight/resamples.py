@@ -19,7 +19,7 @@ from ..bootstrap.screening import screened_value
 from ..bootstrap.tails import tail_value
 from ..core.arrays import Indices, Matrix, Vector
 from ..core.parallel import checkpoint
-from ..core.solving import TOLERANCE
+from ..kernels.solving import TOLERANCE
 from .bound import problem_weights
 from .certificate import column_costs, resample_bounds
 from .extremes import OverlapSide, Side

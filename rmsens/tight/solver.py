@@ -12,8 +12,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core.arrays import Vector
-from ..core.solving import TOLERANCE
-from ..core.sparse import no_columns, some_rows
+from ..kernels.solving import TOLERANCE
+from ..kernels.sparse import no_columns, some_rows
 from .aggregation import Partition
 from .certificate import column_costs, dual_bound
 from .polishing import polish

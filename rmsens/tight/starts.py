@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Matrix, Vector
-from ..core.factored import cross_product
-from ..core.sparse import for_numpy
+from ..kernels.factored import cross_product
+from ..kernels.sparse import for_numpy
 from .certificate import dual_bound
 from .polishing import polish
 from rmsens.tight.problem import (

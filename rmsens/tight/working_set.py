@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.algebra import add_scaled, inner
 from ..core.arrays import Indices, Mask, Matrix, Vector
-from ..core.kernels import kernel, leaf, subroutine
-from ..core.selection import kth_largest
-from ..core.sparse import dense_part, sum_rows
+from ..kernels.algebra import add_scaled, inner
+from ..kernels.compiling import kernel, leaf, subroutine
+from ..kernels.selection import kth_largest
+from ..kernels.sparse import dense_part, sum_rows
 from .certificate import choose_ends, column_costs, constraint_excess, end_costs
 from .interior import SimplexProgram, constraint_sums, solve_interior
 from .problem import EXTRA_ROWS, CandidateWeights, Problem, arm_span

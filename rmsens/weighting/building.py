@@ -19,10 +19,10 @@ from rmsens.core.errors import (
     DataWarning,
     InputError,
     check_choice,
-    record_warnings,
+    raise_once,
     warn,
 )
-from ..core.kernels import one_blas_thread
+from ..core.parallel import one_blas_thread
 from ..design.assembly import build_design
 from ..design.columns import find_name
 from ..design.design import Design, with_scores
@@ -297,7 +297,7 @@ def build_study(
         own = {name: str(text) for name, text in given["labels"].items()}
         frame.attrs["column_labels"] = {**frame.attrs.get("column_labels", {}), **own}
     predictions, asked = None, given["outcome_learner"]
-    with record_warnings() as warned:
+    with raise_once() as warned:
         replicates = find_replicates(frame, given)
         everyone = _read(frame, given, replicates, reserved)
         everyone, censoring = _with_censoring(everyone, frame, given, replicates, reserved)

@@ -16,8 +16,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..core.arrays import Indices, Mask, Matrix, Vector
-from ..core.factored import cross_product
 from ..design.follow_up import FollowUp
+from ..kernels.factored import cross_product
 from .closing_date import CensoringColumns
 from .sample import Sample, Weights
 from .skewness import effective_size

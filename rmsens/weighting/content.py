@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Indices, Matrix, Vector
-from ..core.factored import FactoredMatrix, row_norms
 from ..design.design import Design
 from ..design.sampling import Sampling
+from ..kernels.factored import FactoredMatrix, row_norms
 from .sparse_whitening import whiten_sparse
 from .whitening import whiten
 

@@ -7,7 +7,6 @@ __all__ = ['pooled_effect', 'choose_imputations', 'build_imputed']
 
 # %% ../../nbs/weighting/19_imputed.ipynb #0a63fc6a
 import re
-import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DataWarning, InputError, defer_warnings, warn
+from ..core.errors import DataWarning, InputError, collect_warnings, warn
 from rmsens.design.imputations import (
     Imputations,
     imputation_index,
@@ -49,7 +48,7 @@ def _in_set(message: str, label: str, name: Hashable) -> InputError:
 
 def _build_each(found: Imputations, given: Mapping[str, Any]) -> tuple[list[Built], list[str]]:
     built, first_of_kind = [], dict[str, str]()
-    with defer_warnings() as (ours, others):
+    with collect_warnings() as ours:
         for label, frame in found.sets.items():
             try:
                 built.append(build_study(frame, given, found.identifiers))
@@ -70,8 +69,6 @@ def _build_each(found: Imputations, given: Mapping[str, Any]) -> tuple[list[Buil
         first_of_kind.setdefault(re.sub(r"[\d.,]+", "", message), message)
     for message in first_of_kind.values():
         warn(message, ours[message])
-    for other in others:
-        warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
     return built, [*first_of_kind.values()]
 
 
@@ -100,7 +97,7 @@ def choose_imputations(
     if "subset" not in named:
         return frame, arguments
     frame = with_every_unit(frame, name) if is_text else frame
-    with warnings.catch_warnings(action="ignore"):  # they come again when the study is built
+    with collect_warnings():  # they come again when the study is built
         chosen, columns, _ = condition(frame, named["subset"])
     numbers = frame[name][chosen.to_numpy(dtype=bool, na_value=False)].unique()
     if len(numbers) < 2 and not is_declared:

@@ -15,9 +15,9 @@ import numpy as np
 from scipy.special import log_softmax, softmax
 
 from ..core.arrays import Indices, Matrix, Vector
-from ..core.factored import cross_product
 from ..design.arms import Arms
 from ..design.design import Design, compared_units
+from ..kernels.factored import cross_product
 from .sample import Sample, Weights, arm_totals, counts_to_solve
 from .steps import Backward, UndefinedWeightsError
 from .tilting import Tilt, tilt

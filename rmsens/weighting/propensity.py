@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.algebra import add_scaled, cholesky, inner, quick_exp, substitute
 from ..core.arrays import Matrix, Vector
-from ..core.kernels import kernel, leaf, subroutine
-from ..core.tiles import TILE, Tiles, add_tile_mix, tile_times, tiled_gram
+from ..kernels.algebra import add_scaled, cholesky, inner, quick_exp, substitute
+from ..kernels.compiling import kernel, leaf, subroutine
+from ..kernels.tiles import TILE, Tiles, add_tile_mix, tile_times, tiled_gram
 
 # %% ../../nbs/weighting/02_propensity.ipynb #56449d30
 @leaf

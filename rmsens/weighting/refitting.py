@@ -12,11 +12,11 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.special import expit
 
-from ..core.algebra import add_scaled, inner, substitute
 from ..core.arrays import Mask, Matrix, Vector
-from ..core.kernels import kernel
-from ..core.sparse import Basis
-from ..core.tiles import TILE, Tiles, make_tiles
+from ..kernels.algebra import add_scaled, inner, substitute
+from ..kernels.compiling import kernel
+from ..kernels.sparse import Basis
+from ..kernels.tiles import TILE, Tiles, make_tiles
 from .propensity import Fit, add_tile_gradient, fill_odds, fit_afresh, fit_each
 
 # %% ../../nbs/weighting/04_refitting.ipynb #8d4435c3

@@ -16,11 +16,11 @@ import numpy as np
 
 from ..core.arrays import Indices, Mask, Matrix, Vector
 from ..core.errors import InputError
-from ..core.factored import FactoredMatrix, row_norms, stored_arrays
-from ..core.kernels import kernel, leaf
-from ..core.sparse import Basis, Columns, Sparse, compressed, plain_basis, sparse_basis
-from ..core.tiles import make_tiles
 from ..design.sampling import Sampling
+from ..kernels.compiling import kernel, leaf
+from ..kernels.factored import FactoredMatrix, row_norms, stored_arrays
+from ..kernels.sparse import Basis, Columns, Sparse, compressed, plain_basis, sparse_basis
+from ..kernels.tiles import make_tiles
 from .propensity import Fit, fit_afresh, other_arm_odds
 from .refitting import Refitter, make_refitter, set_aside_one_armed
 from .sensitivity import ESTIMANDS, ODDS, ONE, SHARE

@@ -18,8 +18,8 @@ from scipy.special import bdtr
 
 from ..core.arrays import Vector
 from ..core.errors import InputError, check_choice, check_number
-from ..core.kernels import kernel, subroutine
 from ..core.records import number, percent
+from ..kernels.compiling import kernel, subroutine
 
 # %% ../../nbs/weighting/03_sensitivity.ipynb #e733eaec
 SHARE, INVERSE, ONE, ODDS = range(4)

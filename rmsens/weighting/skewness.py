@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ..core.arrays import Vector
-from ..core.factored import cross_product
+from ..kernels.factored import cross_product
 from .sample import Sample, Weights
 from .steps import fitted_weights, sample_weights
 

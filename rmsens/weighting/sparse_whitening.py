@@ -11,8 +11,8 @@ from scipy.linalg import solve_triangular
 from scipy.sparse import csc_array, csr_array, diags_array, hstack
 
 from ..core.arrays import Mask, Matrix
-from ..core.factored import BLOCK, FactoredMatrix
-from ..core.sparse import Basis
+from ..kernels.factored import BLOCK, FactoredMatrix
+from ..kernels.sparse import Basis
 from .whitening import independent_columns, standardise
 
 # %% ../../nbs/weighting/13_sparse_whitening.ipynb #3d2ae4aa

@@ -16,7 +16,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..core.arrays import Matrix, Vector
-from ..core.factored import cross_product
+from ..kernels.factored import cross_product
 from rmsens.weighting.sample import (
     Draw,
     Sample,

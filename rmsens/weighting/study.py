@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Mask
-from ..core.errors import InputError, defer_warnings
+from ..core.errors import InputError, collect_warnings
 from ..core.records import Record, number
 from ..design.columns import as_frame
 from ..design.design import Design
@@ -241,7 +241,7 @@ class Study(Record):
             self.estimand == "overlap" or self.sample.delta_refusal == NOT_IN_PAPER
         ):
             return self
-        with defer_warnings():  # this study has given them
+        with collect_warnings():  # this study has given them
             study = self.changed(**changes)
         if self.estimand != "overlap":
             vars(study)["sample"] = replace(study.sample, delta_refusal=NOT_IN_PAPER)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.arrays import Indices, Matrix, Vector
-from ..core.factored import cross_product
+from ..kernels.factored import cross_product
 from .steps import UndefinedWeightsError
 
 # %% ../../nbs/weighting/30_tilting.ipynb #9755f056
