@@ -74,6 +74,11 @@ class Grid(Record):
     inference: str
 
     @property
+    def cautions(self) -> tuple[str, ...]:
+        """Why its limits may be too narrow."""
+        return self.plan.cautions if self.plan else ()
+
+    @property
     def n_failed(self) -> int:
         """The number of resamples that could not be analysed, and count as infinite."""
         return self.plan.resamples.n_failed if self.plan and self.plan.resamples else 0
