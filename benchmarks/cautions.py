@@ -124,7 +124,8 @@ def trial(name: str, index: int) -> list[dict]:
 
 def summary(rows: pd.DataFrame) -> pd.DataFrame:
     """Coverage of the bound that is missed more often, the median signals, and the share warned."""
-    most = pd.DataFrame([cautions.thresholds(METHODS[method]) for method in rows.method])
+    thresholds = [METHODS[method].warning_thresholds for method in rows.method]
+    most = pd.DataFrame(thresholds, columns=["columns", "skew", "weights"])
     over = rows[most.columns] > most
     over["columns"] &= rows.crowding > cautions.LEAST_CROWDING
     cases = rows.assign(warned=over.any(axis=1)).groupby(["case", "method"], sort=False)

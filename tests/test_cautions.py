@@ -124,12 +124,14 @@ def test_a_huge_sampling_weight_warns():
     assert "sampling weights" in warned(WEIGHTS, rmsens.bounds, study, 2)
 
 
-def test_a_learner_warns_of_limits_only_without_its_outcome_model():
+def test_a_learner_warns_of_limits_only_without_a_flexible_outcome_model():
     study = study_of(simulated(), learner=LogisticRegression())
     rmsens.confidence_interval(study, 2)
     warned("learner's error", ANALYSES["interval"], study)
     warned("learner's error", rmsens.confidence_interval, study.changed(outcome_learner=False))
+    warned("learner's error", rmsens.confidence_interval, study.changed(outcome_learner="linear"))
     rmsens.bounds(study.changed(outcome_learner=False), 2)
+    rmsens.confidence_interval(study_of(simulated(), outcome_learner="linear"))
 
 
 @pytest.mark.parametrize("method", ["paper", "tight"])
