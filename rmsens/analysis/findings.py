@@ -75,8 +75,7 @@ class Findings:
     @property
     def cautions(self) -> tuple[str, ...]:
         """Why its confidence limits may be too narrow."""
-        plans = (self.grid.plan, self.curve.inquiry.plan if self.curve else None)
-        return tuple(dict.fromkeys(caution for plan in plans if plan for caution in plan.cautions))
+        return self.grid.cautions
 
     @property
     def side(self) -> str:
