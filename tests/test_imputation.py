@@ -146,7 +146,7 @@ def test_the_curve_and_the_diagnostics_pool_too():
             r"different numbers of rows \(120 in set 1, 120 in set 2, 119 in set 3\)",
         ),
         (lambda d: d[d[".imp"] < 2], "only one completed data set"),
-        (lambda d: SETS, "not a list of them. If these are imputations, stack them"),
+        (lambda d: SETS, r"not list.*pd\.concat.*imputation="),
         (
             lambda d: d.assign(b=d.b.mask(d.index == 300)),
             "in imputation 2, 1 of 120 rows have missing.*left these gaps",

@@ -12,7 +12,7 @@ from test_tables import write_r
 
 from rmsens import InputError, Study, read_table
 from rmsens.core.errors import DataWarning
-from rmsens.design.subsets import condition
+from rmsens.design.expressions import condition
 from rmsens.export.archive import model_arguments, save_study
 
 N = 240
@@ -226,7 +226,7 @@ def test_single_precision_in_other_roles(tmp_path):
 def test_one_stray_value_in_an_outcome_coded_1_and_2(stray, effect):
     frame = BASE.assign(y=(1 + (BASE.y > 5)).mask(ROW == 0, stray))
     if stray < 0 and effect == "ratio":
-        with pytest.raises(InputError, match="negative in row 0"):
+        with pytest.warns(DataWarning), pytest.raises(InputError, match="negative in row 0"):
             fit(frame, effect=effect)
         return
     with pytest.warns(DataWarning) as caught:

@@ -162,7 +162,7 @@ def test_the_bootstrap_shrinks_with_the_finite_population_too():
             "If they are factors",
         ),
         (NAMES | {"replicate_type": "brr", "replicate_weights": "nothing"}, "gave none"),
-        (NAMES | {"replicate_type": "brr", "replicate_weights": ["b", "a"]}, "has another role"),
+        (NAMES | {"replicate_type": "brr", "replicate_weights": ["b", "a"]}, '"a".*covariate'),
         ({"fpc": "w", "strata": "stratum"}, "differs from the rest of its stratum"),
         ({"fpc": np.full(200, 20), "strata": "stratum"}, "less than the number"),
         ({"fpc": np.full(200, 200)}, "whole population"),
@@ -192,6 +192,11 @@ def test_a_stem_takes_its_own_series_of_replicates():
         assert ipums(stem, weights).arguments["replicate_weights"] == [*series(stem, 1)]
 
 
+def test_a_flag_in_a_list_of_replicates_is_left_out():
+    study = ipums(IPUMS.filter(like="REPWTP").columns)
+    assert study.arguments["replicate_weights"] == [*series("REPWTP", 1)]
+
+
 def test_replicates_may_be_a_table_whose_values_count_and_not_its_names():
     table = series("factor", PERSONS)
     for given in (table, table.to_numpy(), table[::-1]):
@@ -202,9 +207,8 @@ def test_replicates_may_be_a_table_whose_values_count_and_not_its_names():
     ("replicates", "message"),
     [
         ("REPWTP*", "columns of different kinds"),
-        ("factor", "average about 1, and not about its sampling weight"),
-        (IPUMS.filter(like="REPWTP").columns, "a flag and not a replicate"),
-        (FACTORS.T, "a row for each of the 200"),
+        ("factor", "If they are factors"),
+        (FACTORS.T, "each of the 200 rows"),
     ],
 )
 def test_the_wrong_columns_are_refused(replicates, message):

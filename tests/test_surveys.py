@@ -248,6 +248,7 @@ def test_only_the_tight_method_covers_a_design(data):
         ("area %in% seq(0, 10, 2) | area in range(1, 3)", "area % 2 == 0 or area == 1"),
         ("area %in% seq(1, 9, by = 2)", "area % 2 == 1 and area <= 9"),
         ("area %in% seq(from = abs(-2), to = 4) & psu = 1", "2 <= area <= 4 and psu == 1"),
+        ("area %in% seq(to = 9, from = 1)", "1 <= area <= 9"),
         ("inlist(area, 1, 2, 3) | inrange(age, 30, 50)", "1 <= area <= 3 or 30 <= age <= 50"),
         ("psu = 1", "psu == 1"),
         ("`body mass` > age.now - 20", "age * 2 - 70 > age - 20"),
@@ -269,9 +270,9 @@ def test_a_subset_picks_the_rows_that_pandas_does(data, subset, expected):
     assert study.sample.matches(fit(data.query(expected)).sample) and is_copied(study)
 
 
-@pytest.mark.parametrize("arguments", ["1, 9, length.out = 3", "to = 9, from = 1", "1, by = 2"])
+@pytest.mark.parametrize("arguments", ["1, 9, length.out = 3", "9, from = 1", "1, by = 2"])
 def test_a_sequence_with_other_arguments_is_refused(data, arguments):
-    with pytest.raises(rmsens.InputError, match="takes only from, to and by"):
+    with pytest.raises(rmsens.InputError, match=r'seq\(\) cannot take|"length.out" is not'):
         fit(data, subset=f"area %in% seq({arguments})")
 
 
@@ -368,7 +369,7 @@ def spoil(column, value, rows=(3, 5)):
         (
             {"ps": lambda d: expit(d.x).mask(d.index == 7)},
             {"scores": "ps"},
-            '"ps" is missing in row 7',
+            r'missing values \("ps": 1\), first row 7',
         ),
         ({}, {"scores": "x"}, "cannot be a covariate"),
         ({"ps": 0.5}, {"scores": "ps", "learner": SVC()}, "Give one"),
@@ -384,6 +385,7 @@ def spoil(column, value, rows=(3, 5)):
         ({}, {"labels": ["Gain"]}, "labels must map"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::rmsens.DataWarning")
 def test_bad_input_names_the_column_the_rows_and_the_remedy(data, change, options, message):
     with pytest.raises(rmsens.InputError, match=message):
         fit(data.assign(**change), **options)
