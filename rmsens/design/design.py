@@ -144,6 +144,8 @@ def with_columns(design: Design, columns: pd.DataFrame, role: str | None = None)
 
 def with_scores(design: Design, scores: pd.Series) -> Design:
     """`design` with the log-odds of `scores`, one for each unit, as its last column."""
+    if scores.name in design.score_columns:
+        return design
     name, remedy = scores.name, "Give chances of treatment, not log-odds, percentages or weights."
     refuse_rows(~scores.between(0, 1), f'scores "{name}" is outside [0, 1]', remedy)
     remedy = (
@@ -369,7 +371,8 @@ def build_design(
         given |= given["endpoint"]._asdict()
     if given.get("replicates"):
         given |= given["replicates"].given
-    reserved = [*reserved, *given.get("arm_scores", ())]
+    if given.get("arm_scores"):
+        given["scores"] = given["arm_scores"]
     check_choice("missing", given.setdefault("missing", "error"), ("error", "drop", "indicator"))
     if not len(frame):
         raise InputError("the data have no rows.")

@@ -43,7 +43,8 @@ def _pieces(tokens: list[str], names: Names) -> Iterator[str]:
         if depth or (goes_on and (is_name(piece[0]) or piece[0] == "{")):
             continue
         if len(piece) == 1:
-            yield names.placeholder(token.strip("`")) if is_name(token) else token
+            name = token[1:-1] if token.startswith("`") else token
+            yield names.placeholder(name) if is_name(token) else token
         else:
             yield ast.unparse(
                 syntax_tree(["I", "(", *piece[1:-1], ")"] if piece[0] == "{" else piece, names)
