@@ -54,4 +54,4 @@ if __name__ == "__main__":
         counts = rng.multinomial(n - 1, [1 / n] * n, DRAWS).astype(float)
         covered = np.mean([covers(counts, **make_data(rng, *design)) for _ in range(REPEATS)])
         study = rmsens.Study(pd.DataFrame(make_data(rng, *design)), "y", "z", clusters="cluster")
-        print("|", *(f"{x} |" for x in (*design, f"{covered:.3f}", bool(study.design.cautions))))
+        print("|", *(f"{x} |" for x in (*design, f"{covered:.3f}", bool(study.warnings))))
