@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.optimize import linprog
 
 from rmsens.bootstrap.augmented import augmented_bootstrap
-from rmsens.bootstrap.counts import draw_counts
+from rmsens.bootstrap.draws import draw_counts
 from rmsens.bootstrap.equations import Equations, HiddenSet
 from rmsens.core.errors import InputError, RmsensWarning
 

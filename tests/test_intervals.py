@@ -13,7 +13,7 @@ from scipy.stats import binom
 import rmsens
 from rmsens.book.overlap import fit_overlap
 from rmsens.book.program import relaxed_bounds
-from rmsens.bootstrap import resamples as draws_module
+from rmsens.bootstrap import draws as draws_module
 from rmsens.core.parallel import one_blas_thread
 from rmsens.paper.maxima import Solve, maximise
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import rmsens
-from rmsens.bootstrap.protocol import Objective
+from rmsens.bootstrap.limits import Objective
 from rmsens.paper import narrow
 from rmsens.paper.maxima import Solve, maximise
 from rmsens.paper.resamples import Search, plain_limit
