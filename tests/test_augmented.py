@@ -140,7 +140,7 @@ def test_default_optimiser_leaves_a_stationary_start(name):
 
 
 def test_default_optimiser_never_gives_a_number_for_an_unbounded_or_empty_program():
-    assert MEAN(COUNTS[0], HiddenSet(VALUES, np.inf), 0, 1) == np.inf
+    assert all(MEAN(k, HiddenSet(VALUES, np.inf), 0, 1) == np.inf for k in COUNTS[:3])
     assert_allclose(MEAN(COUNTS[0], HiddenSet(VALUES, np.inf), 0, -1), COUNTS[0] @ VALUES / N)
     assert MEAN(COUNTS[0], HiddenSet(BOX.low, BOX.up, lambda u: u.mean() - 9), 0, -1) == -np.inf
 

@@ -181,8 +181,8 @@ def _local_search(program: _Program, x: Vector, size: Vector) -> tuple[float, Ve
     box = Bounds(*(((end - x) / unit)[moving] for end in (program.low, program.up)))
     how = {"method": "SLSQP", "jac": True, "options": {"maxiter": 500, "ftol": 1e-8}}
     found = minimize(loss, np.zeros(dimension), bounds=box, constraints=rules, **how)
-    end = point(found.x)
-    solved = found.success and np.all(np.abs(program.terms(end).sum(0)) <= 1e-7 * reach)
+    end, converged = point(found.x), found.success and np.abs(found.x).max() < 1e7
+    solved = converged and np.all(np.abs(program.terms(end).sum(0)) <= 1e-7 * reach)
     return program.goal(end[:d]) if solved else -np.inf, end
 
 # %% ../../nbs/bootstrap/06_equations.ipynb #7fd919e0
