@@ -17,7 +17,7 @@ from designs import make_frame, make_study
 from distributed import Client, LocalCluster
 
 import rmsens
-from rmsens.bootstrap import resamples as draws
+from rmsens.bootstrap import draws
 from rmsens.core.parallel import checkpoint, on_cluster, run_tasks
 
 
