@@ -144,8 +144,6 @@ def with_columns(design: Design, columns: pd.DataFrame, role: str | None = None)
 
 def with_scores(design: Design, scores: pd.Series) -> Design:
     """`design` with the log-odds of `scores`, one for each unit, as its last column."""
-    if scores.name in design.score_columns:
-        return design
     name, remedy = scores.name, "Give chances of treatment, not log-odds, percentages or weights."
     refuse_rows(~scores.between(0, 1), f'scores "{name}" is outside [0, 1]', remedy)
     remedy = (
@@ -180,7 +178,7 @@ def _check_roles(
     for role in ("weights", "time", "scores", "replicate_weights", "covariate"):
         for name in covariates if role == "covariate" else as_list(named.get(role)):
             wanted = "a covariate" if role == "covariate" else f"the {role}"
-            if name in roles:
+            if roles.get(name, wanted) != wanted:
                 raise InputError(f'"{name}" is {roles[name]}, so it cannot be {wanted}.')
             if role != "weights":
                 roles[name] = wanted
@@ -428,6 +426,7 @@ def build_design(
             follow_up, {f'"{z}" = {a}': m for a, m in zip(design.labels, masks, strict=True)}, time
         )
         design = with_columns(design, rows[[time]], "time")
+    scores = [] if given.get("arm_scores") else scores
     design = _with_given_scores(_with_sampling(design, frame, columns, named, given), rows[scores])
 
     # 6. Look for signs that the cells and the rows are not what the analysis takes them for.
