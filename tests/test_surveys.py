@@ -19,7 +19,7 @@ from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 
 import rmsens
-from rmsens.bootstrap import resamples as draws
+from rmsens.bootstrap import draws
 from rmsens.core.parallel import on_cluster
 
 DESIGN = {"weights": "w", "clusters": "psu", "strata": "area"}
@@ -204,6 +204,7 @@ def test_workers_do_not_change_the_answer(data, monkeypatch):
     study = fit(data, **DESIGN, subset="age > 25")
     expected = limits(study, n_jobs=1)
     monkeypatch.setattr(draws, "is_small", lambda *_: False)
+    monkeypatch.setattr("rmsens.bootstrap.limits.is_small", lambda *_: False)
     monkeypatch.setattr(draws, "KEPT_CELLS", 0)  # so that each worker makes its draws again
     with joblib.parallel_config(backend="threading"):
         assert limits(study, n_jobs=2) == expected
