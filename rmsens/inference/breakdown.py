@@ -125,7 +125,7 @@ def tipping_points(curve: RobustnessCurve, share: float, zeta: float | None = No
     `share` is `confounded_share` at `lam` 1, or NaN if delta must be 0. `zeta` is for the intervals.
     """
     plan, null, scope = (
-        curve.inquiry.plan.resume(zeta=zeta),
+        curve.plan.changed(zeta=zeta),
         curve.inquiry.null,
         curve.inquiry.scope,
     )

@@ -8,19 +8,21 @@ __all__ = ['consequence', 'RobustnessCurve', 'robustness_curve', 'ConfoundedShar
 # %% ../../nbs/inference/08_curve.ipynb #852387a6
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
 
-from ..bootstrap.resamples import Resamples
-from ..core.arrays import Seed, as_list
+from ..core.arrays import as_list
 from ..core.errors import InputError, check_number
-from ..core.options import Options, documented
+from ..core.options import CurveOptions, Options, documented
 from ..core.records import number, percent, rounded_down
+from ..core.search import Path
 from .kinds import Inference, choose_inference
-from .quantiles import Answer, QuantileTest, check_claim, make_test
+from .quantiles import Answer, QuantileTest, check_claim
+from .results import coverage_cautions, keeps_warnings
+from ..weighting.sensitivity import Model
 from ..weighting.study import Study
 
 if TYPE_CHECKING:
@@ -62,7 +64,6 @@ class RobustnessCurve(Answer):
     """
 
     table: pd.DataFrame
-    inquiry: QuantileTest = field(repr=False)
 
     def plot(self, ax: "Axes | None" = None, *, top: float = 1.1) -> "Axes":
         """Draw the curve, on an axis that runs at least to the factor `top`."""
@@ -97,40 +98,25 @@ class RobustnessCurve(Answer):
         return self._say(rows)
 
 # %% ../../nbs/inference/08_curve.ipynb #1898749b
-def _fixed_quantiles(inference: Inference) -> list[float]:
-    if not inference.study.allows_delta:
+def _least_shares(plan: Inference, claims: list[Model]) -> list[float]:
+    grid = plan.method.shares(plan.study.sample, plan.options.scope)
+    return QuantileTest(plan).factors([Path(claim, None, *grid) for claim in claims])
+
+
+def _default_quantiles(plan: Inference) -> list[float]:
+    if not plan.study.allows_delta:
         return [1.0]
-    is_fixed = inference.options.superpopulation and inference.uses_resamples
-    return list(inference.method.population_quantiles) if is_fixed else []
-
-
-def _default_quantiles(inquiry: QuantileTest) -> list[float]:
-    reach = min(1.0, *inquiry.shares([check_claim(inquiry.plan.study, 1, 1, inquiry.scope)]))
+    if plan.options.superpopulation and plan.uses_resamples:
+        return list(plan.method.population_quantiles)
+    reach = min(1.0, *_least_shares(plan, [check_claim(plan.study, 1, 1, plan.options.scope)]))
     step = next(step for step in (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05) if reach <= 20 * step)
     return [round(1 - i * step, 6) for i in range(math.ceil(reach / step - 1e-9) + 1)]
 
 # %% ../../nbs/inference/08_curve.ipynb #5c1d750a
 @documented
+@keeps_warnings
 def robustness_curve(
-    study: Study,
-    quantiles: Sequence[float] | float | None = None,
-    *,
-    scope: str = Options.scope,
-    method: str = Options.method,
-    inference: str = Options.inference,
-    null: float = Options.null,
-    confidence_level: float = Options.confidence_level,
-    alternative: str = Options.alternative,
-    superpopulation: bool = Options.superpopulation,
-    zeta: float | None = Options.zeta,
-    narrow: bool = Options.narrow,
-    xi: float = Options.xi,
-    bias_correction: bool = Options.bias_correction,
-    n_resamples: int | None = Options.n_resamples,
-    rng: Seed = Options.rng,
-    resamples: Resamples | None = Options.resamples,
-    n_jobs: int | None = Options.n_jobs,
-    progress: bool | None = Options.progress,
+    study: Study, quantiles: Sequence[float] | float | None = None, **options: Unpack[CurveOptions]
 ) -> RobustnessCurve:
     """For each quantile, the least confounding under which the effect is no longer significant.
 
@@ -165,20 +151,19 @@ def robustness_curve(
     >>> curve.table.lam.round(1).tolist()
     [1.6, 1.3]
     """
-    options = Options.among(locals())
+    given = Options(**options)
     asked = [check_number("quantiles", q, 0, 1, "Write 95% as 0.95.") for q in as_list(quantiles)]
     if quantiles is not None and not asked:
         raise InputError("quantiles is empty. Give at least one, or leave it out.")
-    check_claim(study, 1, min(asked, default=1), scope)
-    chosen = choose_inference(study, options)
-    asked = asked or _fixed_quantiles(chosen)
-    inquiry = make_test(chosen, len(set(asked)))
-    asked = asked or _default_quantiles(inquiry)
-    rays = [(check_claim(study, 1, q, scope), (1.0, 1.0)) for q in asked]
-    lams = np.exp(inquiry.log_factors(rays, len(set(asked))))
-    reached = zip(lams.tolist(), asked, strict=True)
-    inquiry = inquiry.cautioned([check_claim(study, lam, q, scope) for lam, q in reached])
-    return RobustnessCurve(pd.DataFrame({"quantile": np.array(asked, float), "lam": lams}), inquiry)
+    plan = choose_inference(study, given)
+    asked = asked or _default_quantiles(plan)
+    test = QuantileTest(plan, len(set(asked)))
+    lams = test.factors([Path(check_claim(study, 1, q, given.scope)) for q in asked])
+    edge = [check_claim(study, *point, given.scope) for point in zip(lams, asked, strict=True)]
+    table = pd.DataFrame({"quantile": asked, "lam": lams}, dtype=float)
+    return RobustnessCurve(
+        table, plan=plan, cautions=coverage_cautions(plan, [*map(test.query, edge)])
+    )
 
 # %% ../../nbs/inference/08_curve.ipynb #a99f989c
 @dataclass(frozen=True, repr=False, eq=False)
@@ -193,7 +178,6 @@ class ConfoundedShare(Answer):
     """
 
     table: pd.DataFrame
-    inquiry: QuantileTest = field(repr=False)
 
     @property
     def sentence(self) -> str:
@@ -206,26 +190,9 @@ class ConfoundedShare(Answer):
 
 # %% ../../nbs/inference/08_curve.ipynb #e40fbd15
 @documented
+@keeps_warnings
 def confounded_share(
-    study: Study,
-    lam: Sequence[float] | float = 1,
-    *,
-    scope: str = Options.scope,
-    method: str = Options.method,
-    inference: str = Options.inference,
-    null: float = Options.null,
-    confidence_level: float = Options.confidence_level,
-    alternative: str = Options.alternative,
-    superpopulation: bool = Options.superpopulation,
-    zeta: float | None = Options.zeta,
-    narrow: bool = Options.narrow,
-    xi: float = Options.xi,
-    bias_correction: bool = Options.bias_correction,
-    n_resamples: int | None = Options.n_resamples,
-    rng: Seed = Options.rng,
-    resamples: Resamples | None = Options.resamples,
-    n_jobs: int | None = Options.n_jobs,
-    progress: bool | None = Options.progress,
+    study: Study, lam: Sequence[float] | float = 1, **options: Unpack[CurveOptions]
 ) -> ConfoundedShare:
     """For each `lam`, the least share of units with stronger confounding, given the null.
 
@@ -257,22 +224,20 @@ def confounded_share(
     >>> 0.05 < float(share) < 0.08
     True
     """
-    options = Options.among(locals())
-    claims = [
-        check_claim(study, check_number("lam", one, 1, math.inf), 0, scope) for one in as_list(lam)
-    ]
-    if not claims:
+    given, lams = (
+        Options(**options),
+        [check_number("lam", one, 1, math.inf) for one in as_list(lam)],
+    )
+    if not lams:
         raise InputError("lam is empty. Give at least one factor.")
-    chosen = choose_inference(study, options)
-    if superpopulation and chosen.covers_sample:
+    plan = choose_inference(study, given)
+    if given.superpopulation and plan.covers_sample:
         raise InputError(
             "the bootstrap's shares are about the sample. For the population, use "
             'inference="analytic" or robustness_curve.'
         )
-    inquiry = make_test(chosen)
-    shares = inquiry.shares(claims)
-    reached = zip(claims, np.minimum(shares, 1).tolist(), strict=True)
-    inquiry = inquiry.cautioned([claim._replace(delta=(share, share)) for claim, share in reached])
-    return ConfoundedShare(
-        pd.DataFrame({"lam": [claim.lam[0] for claim in claims], "share": shares}), inquiry
-    )
+    shares = _least_shares(plan, [check_claim(study, one, 0, given.scope) for one in lams])
+    reached = zip(lams, np.maximum(1 - np.array(shares), 0).tolist(), strict=True)
+    edge = [QuantileTest(plan).query(check_claim(study, *point, given.scope)) for point in reached]
+    table = pd.DataFrame({"lam": lams, "share": shares})
+    return ConfoundedShare(table, plan=plan, cautions=coverage_cautions(plan, edge))
