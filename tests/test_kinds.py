@@ -23,8 +23,9 @@ from test_tables import write_r
 import rmsens
 from rmsens import InputError, RmsensWarning, Study, read_table
 from rmsens.export.archive import model_arguments, save_study
-from rmsens.inputs.delimited import split_text
-from rmsens.inputs.missing import sentinels
+from rmsens.inputs.codes import sentinels
+from rmsens.inputs.delimited import read_text
+from rmsens.inputs.files import TableFile
 
 N = 120
 RNG = np.random.default_rng(0)
@@ -454,9 +455,9 @@ def test_cells_and_lines_agree_with_the_csv_module(rows):
         expected = [(reader.line_num, ["".join(cell.split()) for cell in row]) for row in reader]
     except csv.Error:
         with pytest.raises(InputError, match="quotation mark"):
-            split_text(text.encode(), ",")
+            read_text(TableFile(text.encode(), delimiter=","))
         return
-    grid = split_text(text.encode(), ",")[0]
+    grid = read_text(TableFile(text.encode(), delimiter=","))
     cells = [["".join(cell.split()) for cell in row.dropna()] for _, row in grid.iterrows()]
     assert cells == [row for _, row in expected]
     assert grid.index[1:].tolist() == [end + 1 for end, _ in expected[:-1]]
@@ -480,10 +481,10 @@ def ods(rows):
 
 CAPPED = """
 import resource, sys, rmsens
-from rmsens.inputs import decoding
+from rmsens.inputs import files
 for limit, most in [(resource.RLIMIT_DATA, 1_500_000_000), (resource.RLIMIT_CPU, 100)]:
     resource.setrlimit(limit, (most, most))
-decoding.MAX_FILE_BYTES = 90_000_000
+files.MAX_FILE_BYTES = 90_000_000
 for path in sys.argv[1:]:
     try:
         print(rmsens.read_table(path).shape)

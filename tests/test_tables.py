@@ -19,9 +19,11 @@ from rdata.conversion import ConverterFromPythonToR, to_r
 from rdata.parser import RObjectType
 
 from rmsens.core.errors import InputError
-from rmsens.inputs import decoding
-from rmsens.inputs.cells import as_labels, as_numbers, looks_like_dates
+from rmsens.inputs import files
+from rmsens.inputs.cells import as_labels
+from rmsens.inputs.numerals import as_numbers
 from rmsens.inputs.tables import read_table
+from rmsens.inputs.times import looks_like_dates
 from rmsens.weighting.study import Study
 
 CLEAN = pd.DataFrame(
@@ -341,13 +343,13 @@ def test_bad_paths(tmp_path):
 @pytest.mark.parametrize("suffix", ["csv", "xlsx", "dta", "rds", "parquet"])
 def test_limits(tmp_path, monkeypatch, limit, suffix):
     WRITERS.get(suffix, pd.DataFrame.to_csv)(CLEAN, path := tmp_path / f"study.{suffix}")
-    monkeypatch.setattr(decoding, limit, 4)
+    monkeypatch.setattr(files, limit, 4)
     with pytest.raises(InputError, match="over 4 "):
         read_table(path)
 
 
 def test_limit_applies_to_the_unpacked_size(read, monkeypatch):
-    monkeypatch.setattr(decoding, "MAX_FILE_BYTES", 1000)
+    monkeypatch.setattr(files, "MAX_FILE_BYTES", 1000)
     with pytest.raises(InputError, match="over 1,000 bytes"):
         read(gzip.compress(b"1,0\n" * 10_000))
 
