@@ -73,8 +73,8 @@ def test_the_table_of_arguments_has_every_argument_of_a_study_and_an_analysis():
     def names(function):
         return set(inspect.signature(function).parameters)
 
-    listed = {one.name for one in STUDY_ARGUMENTS} - {"formula", "label"}
-    assert listed == names(rmsens.Study) - {"data", "learner", "labels"}
+    listed = {one.name for one in STUDY_ARGUMENTS} - {"formula"}
+    assert listed == names(rmsens.Study) - {"data", "learner"}
     listed = {one.name for one in (*GRID, *OPTIONS)}
     assert listed == names(rmsens.analyze) - {
         "study",

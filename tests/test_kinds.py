@@ -439,8 +439,8 @@ def test_a_stored_study_keeps_its_labels_and_its_doubts(saved, tmp_path):
 
 
 def test_the_examples_raise_no_doubt(fish):
-    assert not fish.design.cautions
-    assert not Study(rmsens.simulate(500), "y", "z", ["x"]).design.cautions
+    assert not fish.warnings
+    assert not Study(rmsens.simulate(500), "y", "z", ["x"]).warnings
 
 
 CELLS = ["a", "", " 1", '"b,c"', '"d""e"', '"f', 'g"', '"h\ni"', ' "j"']

@@ -40,8 +40,8 @@ READING = (
     Argument("delimiter", "text", 'The character between cells, or "tab".'),
     Argument("decimal", "text", "The decimal mark.", ".|,"),
     Argument("header_row", "count", "The row of column names, from 1.", "N"),
-    Argument("na_values", "texts", "Codes that mean missing. May be repeated.", "[COLUMN=]A,B"),
-    Argument("no_default_na", "switch", "Take NA, null and the like as values.", None, False),
+    Argument("na_values", "codes", "Codes that mean missing. May be repeated.", "[COLUMN=]A,B"),
+    Argument("keep_default_na", "switch", "Whether NA means missing.", spelling="--default-na"),
 )
 
 STUDY = (
@@ -55,23 +55,17 @@ STUDY = (
     Argument("event", "text", "The outcome's value that counts as 1.", "VALUE"),
     Argument("time", "column", "The time to the event or to censoring.", "NAME"),
     Argument("horizon", "number", "The time at which a censored outcome is judged.", "TIME"),
-    Argument(
-        "measure", "text", "The risk by then, or the restricted mean time.", "risk|rmst", "risk"
-    ),
+    Argument("measure", "text", "The risk or the restricted mean time.", "risk|rmst", "risk"),
     Argument("censored", "text", "The outcome's value that marks censoring.", "VALUE"),
-    Argument(
-        "censoring_covariates", "names", 'Covariates of the model for censoring, or "".', "A,B"
-    ),
+    Argument("censoring_covariates", "names", 'Those of the model for censoring, or "".', "A,B"),
     Argument("imputation", "column", "The column that numbers stacked imputations.", "NAME"),
-    Argument("label", "texts", "Words for a column. May be repeated.", "NAME=TEXT"),
+    Argument("labels", "labels", "Words for a column.", "NAME=TEXT", spelling="--label"),
     Argument("balance", "names", "Covariates kept balanced. By default, all.", "A,B"),
     Argument(
         "missing", "text", "What to do with incomplete rows.", "error|drop|indicator", "error"
     ),
     Argument("estimand", "text", "Whose effect to estimate.", "overlap|ate|att", "overlap"),
-    Argument(
-        "calibrate", "switch", "Tilt the weights until they balance the covariates.", None, True
-    ),
+    Argument("calibrate", "switch", "Tilt the weights until they balance the covariates."),
     Argument("outcome_range", "numbers", "The least and greatest possible outcome.", "A,B"),
     Argument("effect", "text", "How to compare the arms.", "difference|ratio", "difference"),
     Argument(
@@ -119,12 +113,13 @@ _METAVARS = {"confidence_level": "LEVEL", "zeta": "RATE", "xi": "FACTOR", "time_
 
 
 def _from_rule(name: str) -> Argument:
-    kind, meaning = rule(name).kind, rule(name).meaning
+    kind, meaning, choices = rule(name)
     form = _FORMS.get(re.split(r"\W", kind)[0], "text")
-    choices = "|".join(re.findall(r'"([\w-]+)"', kind))
     if name == "method":  # only an analysis can run both
-        choices, meaning = f"{choices}|both", f'{meaning} "both" sets the two side by side.'
-    metavar = choices or _METAVARS.get(name) or {"count": "N", "number": "VALUE"}.get(form)
+        choices, meaning = (*choices, "both"), f'{meaning} "both" sets the two side by side.'
+    metavar = (
+        "|".join(choices) or _METAVARS.get(name) or {"count": "N", "number": "VALUE"}.get(form)
+    )
     return Argument(name, form, meaning, metavar, getattr(Options, name), _SPELLINGS.get(name, ""))
 
 

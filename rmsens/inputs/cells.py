@@ -23,15 +23,17 @@ def _spell(value: object) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
-def as_text(column: pd.Series) -> pa.Array:
-    """Every cell as trimmed text, and as the empty text where there is none."""
+def as_text(column: pd.Series, trim: bool = True) -> pa.Array:
+    """Every cell as text without spaces around it, and as the empty text where there is none."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = as_text(pd.Series([*column.cat.categories, None], dtype=object))
         return levels.take(column.cat.codes.to_numpy(np.int64) % len(levels))  # -1 is missing
     if not isinstance(column.dtype, pd.StringDtype):
         column = column.astype(object).map(_spell, na_action="ignore").astype("string")
-    text = pc.utf8_trim_whitespace(pa.array(column, pa.large_string())).fill_null("")
-    return text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+    text = pa.array(column, pa.large_string()).fill_null("")
+    if isinstance(text, pa.ChunkedArray):
+        text = text.chunk(0) if text.num_chunks == 1 else text.combine_chunks()  # which copies
+    return pc.utf8_trim_whitespace(text) if trim else text
 
 
 def matches(text: pa.Array, pattern: str) -> Mask:

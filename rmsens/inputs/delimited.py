@@ -24,37 +24,40 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _ENCODINGS += [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 936, 949, 950)]
 
 
-def _guess_encoding(raw: bytes) -> str:
+def _guess(raw: bytes) -> tuple[str, str]:
+    """The text, and the name of the encoding in which it was read."""
     from charset_normalizer import from_bytes
 
     fits = from_bytes(raw, cp_isolation=_ENCODINGS, preemptive_behaviour=False)
-    names = [name for fit in fits for name in fit.could_be_from_charset]
-    if not names:
+    by_name = {name: fit for fit in fits for name in fit.could_be_from_charset}
+    if not by_name:
         raise InputError(
             "it is damaged text, or has zero bytes, or is in a format that rmsens does not know. "
             "Save it again as CSV in UTF-8, or name its encoding with --encoding."
         )
-    return min(names, key=lambda name: (name != "utf_8", name != "cp1252"))
+    name = min(by_name, key=lambda name: (name != "utf_8", name != "cp1252"))
+    return str(by_name[name]), name
 
-# %% ../../nbs/inputs/05_delimited.ipynb #adff40d2
+# %% ../../nbs/inputs/05_delimited.ipynb #1e740a37
 def _decoded(file: TableFile) -> str:
-    used = file.encoding or _guess_encoding(file.raw)
     try:
-        text = file.raw.decode(used).lstrip("\ufeff").rstrip("\x1a")  # DOS ends a file with Ctrl-Z
+        text, used = (file.raw.decode(file.encoding), "") if file.encoding else _guess(file.raw)
     except UnicodeDecodeError as error:
-        line = file.raw[: error.start].decode(used, errors="replace").count("\n") + 1
-        raise InputError(f"line {line} is not valid {used}. Name another --encoding.") from None
+        line = file.raw.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"line {line} is not valid {file.encoding}. Name another --encoding."
+        ) from None
     if "\0" in text:
         raise InputError(
             "it has zero bytes, so it is damaged text or not text. Save it again as CSV."
         )
-    if not (file.encoding or used.startswith("utf")):
+    if used and not used.startswith("utf"):
         letters = "".join(dict.fromkeys(re.findall(r"[^\0-\x7f]", text)))[:12]
         file.notes.append(
             f'The text is not Unicode, and was read as {used}. If its letters "{letters}" look wrong, name the '
             "code page with --encoding."
         )
-    return text
+    return text.lstrip("\ufeff").rstrip("\x1a")  # old Windows programs end a file with Ctrl-Z
 
 # %% ../../nbs/inputs/05_delimited.ipynb #73bfb3de
 def _rows_of_width(raw: bytes, delimiter: str, width: int) -> tuple[pd.DataFrame, list[Any]]:
@@ -138,7 +141,7 @@ def read_text(file: TableFile) -> pd.DataFrame:
     if delimiter and not delimiter.isascii():  # Arrow takes only one byte
         text, delimiter = text.replace(delimiter, "\x1f"), "\x1f"
     raw = (text if text.endswith(("\n", "\r")) else f"{text}\n").encode()
-    first = text[:2_000_000].encode().splitlines(True)[:9999]
+    first = text[:2_000_000].encode().splitlines(True)[:2000]
     top = b"".join([line for line in first if not line.startswith(b"#")][:200]) or b"\n"
     file.delimiter = delimiter = delimiter or _find_delimiter(top)
     lines, width = raw.count(b"\n") or raw.count(b"\r"), _commonest_width(top, delimiter)[0]

@@ -37,15 +37,14 @@ def parse_numbers(text: pa.Array, mark: str) -> Vector:
     values[is_number] = pc.replace_substring(bare, mark, ".").cast(pa.float64())
     return values
 
-# %% ../../nbs/inputs/01_numerals.ipynb #2abdd50e
+# %% ../../nbs/inputs/01_numerals.ipynb #3719a24c
 def _by_point_and_comma(text: pa.Array) -> tuple[Vector, Vector]:
     """The cells as numbers with a decimal point, and as numbers with a decimal comma."""
-    if pc.all(pc.ascii_is_decimal(text)).as_py():
-        return (whole := np.asarray(text.cast(pa.float64()))), whole
     point, comma = (np.isnan(parse_numbers(text[:100], mark)).any() for mark in ".,")
-    if comma and not point:  # the first cells rule out a decimal comma
-        with suppress(pa.ArrowInvalid):
-            return np.asarray(text.cast(pa.float64())), np.full(len(text), np.nan)
+    if not point and (comma or pc.all(pc.ascii_is_decimal(text)).as_py()):
+        with suppress(pa.ArrowInvalid):  # the first cells rule out a comma, or all are digits
+            plain = np.asarray(text.cast(pa.float64()))
+            return plain, np.broadcast_to(np.nan, len(text)) if comma else plain
     encoded, scale = text.dictionary_encode(), 1
     spellings, places = encoded.dictionary, np.asarray(encoded.indices)
     if matches(spellings, "%$").all():
@@ -73,7 +72,8 @@ def read_cells(
     if not isinstance(column.dtype, pd.StringDtype):
         stored = np.array([isinstance(cell, Real | Decimal | np.bool_) for cell in column], bool)
         values[stored], written[stored] = column[stored].astype(object).astype(float), False
-    point, comma = _by_point_and_comma(text := text.filter(written))
+    text = text if written.all() else text.filter(written)
+    point, comma = _by_point_and_comma(text)
     lead = np.isnan(comma).sum() - np.isnan(point).sum()
     shown = None if lead == 0 else "." if lead > 0 else ","
     values[written] = comma if (shown or mark) == "," else point

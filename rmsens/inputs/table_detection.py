@@ -88,7 +88,7 @@ def _first_row_of_data(top: _Top, header: int) -> int:
 
 # %% ../../nbs/inputs/07_table_detection.ipynb #9a48c74a
 def _count_comments(grid: pd.DataFrame, missing: Sequence[str]) -> int:
-    if not (count := int(matches(as_text(grid.iloc[:, 0]), "^(#|//)").argmin())):
+    if not (count := int(matches(as_text(grid.iloc[:10_000, 0]), "^(#|//)").argmin())):
         return 0
     below = _Top(grid.iloc[count:], missing)
     if count == 1 and (not below.numeric.any() or below.is_caption(0)):
@@ -281,7 +281,8 @@ def _take_row_names(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 # %% ../../nbs/inputs/07_table_detection.ipynb #365d86e9
 def find_table(grid: pd.DataFrame, file: TableFile) -> pd.DataFrame:
     """The table in `grid`, its cells still as written. What is set aside is noted in `file`."""
-    filled = np.array([pc.binary_length(as_text(column)) for _, column in grid.items()], bool).T
+    texts = (as_text(column, trim=False) for _, column in grid.items())  # trimming is slow
+    filled = np.array([pc.and_not(pc.not_equal(one, ""), pc.utf8_is_space(one)) for one in texts]).T
     if not filled.any():
         raise InputError("it is empty.")
     if len(empty := grid.index[~(in_use := filled.any(axis=1))]):
