@@ -20,7 +20,7 @@ from tqdm import tqdm
 import rmsens
 from rmsens.diagnostics import coverage_warnings as cautions
 from rmsens.inference.intervals import Interval
-from rmsens.inference.methods import METHODS
+from rmsens.inference.kinds import METHODS
 from rmsens.reproduction.populations import Shape, observed_population, sample_rows
 
 N_RESAMPLES = 200

@@ -13,8 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..analytic.linearisation import Linearisation
-from ..analytic.protocol import DifferentiableMethod
+from ..analytic.linearisation import DifferentiableMethod, Linearisation
 from ..bootstrap.resamples import check_study
 from ..core.errors import check_choice
 from ..core.options import Options, documented
@@ -22,8 +21,7 @@ from ..core.parallel import one_blas_thread
 from ..core.records import Record, same_precision
 from ..core.results import Limits, Solution
 from ..diagnostics.coverage_warnings import voiced, weight_cautions
-from .kinds import choose_inference
-from .methods import METHODS, Method
+from .kinds import METHODS, Method, choose_inference
 from .plan import solver_notes
 from ..weighting.imputed import pooled_effect
 from ..weighting.sample import Sample, nominal_weights, whole_sample

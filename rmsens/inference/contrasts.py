@@ -16,7 +16,7 @@ from ..core.arrays import Seed, as_seed
 from ..core.errors import collect_warnings, warn
 from ..core.options import Options, documented
 from ..core.records import Record, percent
-from ..design.arms import as_argument
+from ..design.coding import as_argument
 from .intervals import Interval, find_interval
 from rmsens.inference.joint import (
     deviations_of,

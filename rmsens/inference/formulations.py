@@ -13,7 +13,7 @@ import pandas as pd
 from ..bootstrap.resamples import check_study
 from ..core.options import Options
 from ..core.records import Record
-from .methods import check_covered
+from .kinds import check_covered
 from .plan import time_limit_notes
 from ..paper.maxima import make_problem
 from ..paper.method import PAPER

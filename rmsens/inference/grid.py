@@ -23,8 +23,7 @@ from ..core.results import Limits
 from ..diagnostics.coverage_warnings import voiced, weight_cautions
 from .bounds import bounds_in, pooled_bounds
 from .intervals import interval_query
-from .kinds import Inference, choose_inference
-from .methods import METHODS, Method
+from .kinds import METHODS, Inference, Method, choose_inference
 from .plan import Plan, coverage_cautions, make_plan, solver_notes
 from ..weighting.sample import Sample
 from ..weighting.sensitivity import Model, check_model

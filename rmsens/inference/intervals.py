@@ -10,14 +10,13 @@ import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from ..bootstrap.protocol import Query
 from ..bootstrap.resamples import Resamples, check_study
 from ..bootstrap.tails import Tails
 from ..core.arrays import Seed
 from ..core.options import Options, documented
 from ..core.parallel import one_blas_thread
 from ..core.records import Record, number, percent, same_precision
-from .kinds import KINDS, Inference, choose_inference
+from .kinds import KINDS, Inference, Query, choose_inference
 from .plan import Plan, coverage_cautions, make_plan, solver_notes
 from ..weighting.sensitivity import Allowance, Model, PerArm, check_model, describe
 from ..weighting.study import Study

@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..analytic.inference import Analytic
-from ..analytic.protocol import Estimate, Estimator
-from ..analytic.simultaneous import simultaneous_share
+from ..analytic.band import simultaneous_share
+from ..analytic.estimators import Estimator
+from ..analytic.limits import Estimate
 from ..core.arrays import Indices, Vector
 from ..core.parallel import one_blas_thread
 from ..design.selection import read_groups
 from .bounds import sample_bounds
 from .intervals import interval_query
-from .kinds import Inference
+from .kinds import Analytic, Inference
 from ..weighting.sensitivity import Model, Pair
 from ..weighting.study import Study
 

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ..bootstrap.protocol import Query
 from ..bootstrap.resamples import Resamples
 from ..core.errors import warn
 from ..core.options import Options
@@ -23,8 +22,7 @@ from rmsens.diagnostics.coverage_warnings import (
     study_cautions,
     voiced,
 )
-from .kinds import KINDS, Inference
-from .methods import METHODS
+from .kinds import KINDS, METHODS, Inference, Query
 from ..weighting.study import Study
 
 # %% ../../nbs/inference/02_plan.ipynb #f1a6fe88

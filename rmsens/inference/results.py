@@ -12,14 +12,13 @@ from dataclasses import dataclass, field, replace
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
-from ..bootstrap.protocol import Query
 from ..bootstrap.resamples import Resamples
 from ..core.errors import CoverageWarning, raise_once, warn, warn_all
 from ..core.parallel import one_blas_thread
 from ..core.records import Record
 from ..core.results import Limits
 from ..diagnostics.coverage_warnings import column_cautions, large_lam_cautions, study_cautions
-from .kinds import Inference
+from .kinds import Inference, Query
 from ..weighting.study import Study
 
 # %% ../../nbs/inference/02_results.ipynb #42a5674c
