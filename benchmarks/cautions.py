@@ -87,13 +87,11 @@ def population_and_bounds(name: str) -> tuple[pd.DataFrame, float, float]:
 
 def signals(interval: Interval, lam: float) -> dict[str, float]:
     """What the warnings look at."""
-    sample, balanced = interval.plan.study.sample, interval.plan.study.estimand == "overlap"
+    sample, balanced = interval.study.sample, interval.study.estimand == "overlap"
     narrowed = balanced and interval.allowance and lam > 1 and sample.balanced.shape[1] > 5
     return {
         "crowding": cautions.crowding(sample, lam),
-        "columns": interval.bias / sample.scale / interval.plan.resume().spread()
-        if narrowed
-        else 0,
+        "columns": interval.bias / sample.scale / interval.plan.spread() if narrowed else 0,
         "skew": cautions.skew_signal(sample),
         "weights": max(arm.heaviness for arm in cautions.weigh_arms(sample)),
     }

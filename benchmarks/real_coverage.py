@@ -45,7 +45,7 @@ def outcomes(
         (
             one.lower <= target.lower + TOLERANCE,
             one.upper >= target.upper - TOLERANCE,
-            bool(one.plan.cautions),
+            bool(one.cautions),
         )
         for one, target in zip(found, targets, strict=True)
     ]

@@ -149,9 +149,7 @@ def test_benchmarks_name_their_method(frame):
     found = benchmarks(frame, ["x"], method="tight")
     assert found.method == "tight" and "Method: tight" in " ".join(found.notes)
     with pytest.raises(rmsens.InputError, match='made with method="tight"'):
-        rmsens.covariate_benchmarks(
-            found.curve.inquiry.plan.study, curve=found.curve, method="paper"
-        )
+        rmsens.covariate_benchmarks(found.study, curve=found.curve, method="paper")
 
 
 @pytest.mark.parametrize("design", [{}, {"weights": "times", "clusters": "ward"}])

@@ -40,8 +40,8 @@ def warned(text, analysis, *arguments, **options):
     """The one warning, which must hold `text` and stay among the result's notes."""
     with pytest.warns(rmsens.RmsensWarning, match=text) as caught:
         result = analysis(*arguments, **options)
-    (message,) = {str(one.message) for one in caught}
-    assert message in result.notes
+    (message,) = [str(one.message) for one in caught]
+    assert message in result.notes and message in result.warnings
     return message
 
 
@@ -151,5 +151,5 @@ def test_a_large_lam_is_warned_of_from_the_value_that_the_message_names(estimand
     message = warned("is left to few units", interval, 7)
     named = float(re.search(r"above (\d+\.\d)", message)[1])
     assert warned("is left to few units", interval, named + 0.1) == message
-    assert not interval(named - 0.1).plan.cautions
-    assert not interval(7, study.changed(estimand="overlap")).plan.cautions
+    assert not interval(named - 0.1).cautions
+    assert not interval(7, study.changed(estimand="overlap")).cautions

@@ -93,7 +93,7 @@ def test_the_papers_method_takes_the_scores_as_fitted_and_shares_resamples(estim
             rmsens.confidence_interval(study, 1.5, method=method, resamples=resamples)
             for resamples in (rmsens.resample(one, **drawn) for one in (study, study.uncalibrated))
         ]
-        assert found[0].lower == found[1].lower and found[0].plan.study is analysed
+        assert found[0].lower == found[1].lower and found[0].study is analysed
         assert_allclose(rmsens.bounds(study, method=method).lower, analysed.estimate, rtol=1e-7)
 
 
