@@ -5,21 +5,20 @@
 # %% auto #0
 __all__ = ['fan', 'PredictionSet', 'prediction_set']
 
-# %% ../../nbs/inference/09_prediction.ipynb #8524a5cb
-import math
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+# %% ../../nbs/inference/09_prediction.ipynb #6ab4f99b
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
 
-from ..bootstrap.resamples import Resamples
-from ..core.arrays import Seed
 from ..core.errors import InputError, check_count
-from ..core.options import Options, documented
+from ..core.options import CurveOptions, Options, documented
 from ..core.records import number, percent, rounded_down
+from ..core.search import Path
 from .kinds import choose_inference
-from .quantiles import Answer, QuantileTest, check_claim, make_test, run_test
+from .quantiles import Answer, QuantileTest, check_claim
+from .results import coverage_cautions, keeps_warnings
 from ..weighting.sensitivity import Model, PerArm
 from ..weighting.study import Study
 
@@ -32,7 +31,7 @@ def fan(n_points: int) -> list[tuple[float, float]]:
     rates = np.linspace(0, 2, n_points).tolist()
     return [(min(1.0, 2 - rate), min(1.0, rate)) for rate in rates]
 
-# %% ../../nbs/inference/09_prediction.ipynb #b2befbba
+# %% ../../nbs/inference/09_prediction.ipynb #561b0a86
 @dataclass(frozen=True, repr=False, eq=False)
 class PredictionSet(Answer):
     """The pairs (treated, control) of quantiles of confounding that a null effect allows.
@@ -46,7 +45,6 @@ class PredictionSet(Answer):
 
     table: pd.DataFrame
     claim: Model
-    inquiry: QuantileTest = field(repr=False)
 
     @property
     def quantiles(self) -> tuple[float, float]:
@@ -55,8 +53,7 @@ class PredictionSet(Answer):
 
     def contains(self, lam: PerArm) -> bool:
         """Whether the pair (treated, control) is in the set. `lam in result` does the same."""
-        claim = check_claim(self.inquiry.plan.study, lam, self.quantiles, "arms")
-        return not run_test(self.inquiry, claim).rejected
+        return not self.inquiry.rejects(check_claim(self.study, lam, self.quantiles, "arms"))
 
     __contains__ = contains
 
@@ -64,46 +61,31 @@ class PredictionSet(Answer):
         """Shade the set."""
         from rmsens.figures.strengths import draw_prediction_set
 
-        return draw_prediction_set(
-            self.table, self.quantiles, self.method, self.inquiry.premise, ax
-        )
+        premise = self.inquiry.premise
+        return draw_prediction_set(self.table, self.quantiles, self.method, premise, ax)
 
     @property
     def sentence(self) -> str:
-        treated, control = self.table.to_numpy().tolist()[len(self.table) // 2]
+        middle, premise = self.table.iloc[len(self.table) // 2], self.inquiry.premise
         first, second = (f"the {percent(q)} quantile" for q in self.quantiles)
-        if max(treated, control) == 1:
+        if middle.max() == 1:
             both = f"{first} of confounding among the treated and {second} among the controls"
-            return f"If {self.inquiry.premise}, {both} could both be 1."
+            return f"If {premise}, {both} could both be 1."
+        treated, control = (number(rounded_down(lam, 3)) for lam in middle)
         return (
-            f"If {self.inquiry.premise}, the strength of hidden confounding would need to reach "
-            f"{number(rounded_down(treated, 3))} at {first} of the treated, or {number(rounded_down(control, 3))} at "
-            f"{second} of the controls. Every row of the table is such a pair."
+            f"If {premise}, the strength of hidden confounding would need to reach {treated} at {first} of the "
+            f"treated, or {control} at {second} of the controls. Every row of the table is such a pair."
         )
 
-# %% ../../nbs/inference/09_prediction.ipynb #ce25d6d0
+# %% ../../nbs/inference/09_prediction.ipynb #8c95daf4
 @documented
+@keeps_warnings
 def prediction_set(
     study: Study,
     quantiles: PerArm = (0.9, 0.95),
     *,
     n_points: int = 21,
-    scope: str = Options.scope,
-    method: str = Options.method,
-    inference: str = Options.inference,
-    null: float = Options.null,
-    confidence_level: float = Options.confidence_level,
-    alternative: str = Options.alternative,
-    superpopulation: bool = Options.superpopulation,
-    zeta: float | None = Options.zeta,
-    narrow: bool = Options.narrow,
-    xi: float = Options.xi,
-    bias_correction: bool = Options.bias_correction,
-    n_resamples: int | None = Options.n_resamples,
-    rng: Seed = Options.rng,
-    resamples: Resamples | None = Options.resamples,
-    n_jobs: int | None = Options.n_jobs,
-    progress: bool | None = Options.progress,
+    **options: Unpack[CurveOptions],
 ) -> PredictionSet:
     """The region of (treated, control) strengths, at a pair of quantiles, that the null allows.
 
@@ -136,21 +118,13 @@ def prediction_set(
     >>> (1, 1) in region, (3, 3) in region
     (False, True)
     """
-    options = Options.among(locals())
-    if scope != "arms":
+    if (asked := Options(**options)).scope != "arms":
         raise InputError('a prediction set needs scope="arms". Otherwise use robustness_curve.')
-    claim, rays = (
-        check_claim(study, 1, quantiles, scope),
-        fan(check_count("n_points", n_points, 3, 1000)),
-    )
-    inquiry = make_test(choose_inference(study, options))
-    lengths = inquiry.log_factors([(claim, ray) for ray in rays])
-    points = [
-        [math.exp(rate * x) if rate else 1.0 for rate in ray]
-        for ray, x in zip(rays, lengths, strict=True)
-    ]
-    treated, control = points[len(points) // 2]
-    inquiry = inquiry.cautioned([claim._replace(lam=(treated, control))])
-    return PredictionSet(
-        pd.DataFrame(points, columns=["lam_treated", "lam_control"]), claim, inquiry
-    )
+    claim = check_claim(study, 1, quantiles, "arms")
+    rays = fan(check_count("n_points", n_points, 3, 1000))
+    test = QuantileTest(plan := choose_inference(study, asked))
+    factors = test.factors([Path(claim, ray) for ray in rays])
+    points = [(lam**a, lam**b) for lam, (a, b) in zip(factors, rays, strict=True)]
+    cautions = coverage_cautions(plan, [test.query(claim._replace(lam=points[len(points) // 2]))])
+    table = pd.DataFrame(points, columns=["lam_treated", "lam_control"])
+    return PredictionSet(table, claim, plan=plan, cautions=cautions)
