@@ -12,8 +12,8 @@ from studies import made_up, study_of
 import rmsens
 from rmsens.analytic.linearisation import Linearisation
 from rmsens.tight.method import TIGHT
+from rmsens.weighting.sample import weigh
 from rmsens.weighting.sensitivity import check_model
-from rmsens.weighting.steps import weigh
 
 pytestmark = pytest.mark.filterwarnings("ignore::rmsens.CoverageWarning")
 AT = {"outcome": "died", "time": "t", "horizon": 5}
@@ -96,7 +96,7 @@ def test_drop_out_and_a_closing_date_together_leave_no_bias(rounded):
 def test_the_backward_pass_with_a_closing_date():
     data, h = cohort(600, 1.0, closing=11), 1e-5
     study = study_of(data, **AT, covariates=["age", "other", "year"], estimand="ate")
-    assert len(study.sample.steps[1].models) == 4
+    assert len(study.sample.steps[1].args[0]) == 4
     estimator, step = (
         Linearisation(study.sample, TIGHT),
         h * np.random.default_rng(0).normal(size=600),

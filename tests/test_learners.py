@@ -1,6 +1,7 @@
 """Any scikit-learn estimator gets its seeds, the sampling weights and the clusters."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
@@ -35,9 +36,9 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler, TargetEncoder
 from sklearn.tree import DecisionTreeClassifier
 
-from rmsens import RmsensWarning
-from rmsens.weighting.estimators import fit_copy
-from rmsens.weighting.learners import cross_predict
+from rmsens import RmsensWarning, Study
+from rmsens.weighting.cross_fitting import Content, cross_predict
+from rmsens.weighting.estimators import fit_copy, fit_predict
 
 N = 120
 RNG = np.random.default_rng(0)
@@ -47,8 +48,13 @@ FOLDS = CLUSTERS % 2
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "error::UserWarning")
 
 
-def predict(learner, target=Z, **options):
-    return cross_predict(learner, X, target, WEIGHTS, CLUSTERS, FOLDS, **options)
+def predict(learner, weights=WEIGHTS):
+    """Cross-fitted in two folds, which is quicker than a study's five."""
+    scores = np.empty(N)
+    for held in (FOLDS == 0, FOLDS == 1):
+        training = X[~held], 1 * Z[~held], weights[~held], CLUSTERS[~held]
+        scores[held] = fit_predict(learner, training, X[held], "learner")
+    return scores
 
 
 class Strict(ClassifierMixin, BaseEstimator):
@@ -114,7 +120,7 @@ def test_weights_and_groups_reach_every_part_with_or_without_routing(name):
     plain = predict(LEARNERS[name])
     with sklearn.config_context(enable_metadata_routing=True):
         assert_array_equal(predict(LEARNERS[name]), plain)
-    unweighted = cross_predict(LogisticRegression(), X, Z, np.ones(N), CLUSTERS, FOLDS)
+    unweighted = predict(LogisticRegression(), np.ones(N))
     assert np.corrcoef(plain, unweighted)[0, 1] > 0.3
 
 
@@ -176,9 +182,11 @@ def test_identical_calls_agree_whatever_holds_the_seed(learner):
 
 
 def test_a_regressor_is_fitted_to_the_training_units_alone():
-    target = X[:, 1] + 100 * Z
+    data = pd.DataFrame({"y": X[:, 1] + 100 * Z, "z": Z, "x": X[:, 1]})
     stack = StackingRegressor([("a", LinearRegression())], LinearRegression(), cv=2)
-    assert_allclose(predict(stack, target, train=~Z), X[:, 1], atol=1e-9)
+    content = Content(Study(data, "y", "z", ["x"]).design)
+    found = cross_predict(stack, content, content.outcome, WEIGHTS * ~Z, "outcome_learner")
+    assert_allclose(found, X[:, 1], atol=1e-9)
 
 
 @pytest.mark.parametrize("is_searched", [False, True])

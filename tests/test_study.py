@@ -18,7 +18,7 @@ from rmsens.book.overlap import fit_overlap
 from rmsens.diagnostics.balance import balance_table
 from rmsens.diagnostics.collinearity import correlations
 from rmsens.kernels import factored
-from rmsens.weighting.skewness import residual_skewness
+from rmsens.weighting.effective_sample import residual_skewness
 
 MODEL = {"outcome": "wt82_71", "treatment": "qsmk", "covariates": ["age", "sex", "education"]}
 

@@ -7,6 +7,7 @@ __all__ = ['Family', 'FAMILIES', 'target_weights', 'unidentified_share', 'is_ide
 
 # %% ../../nbs/weighting/00_identification.ipynb #fe453458
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..core.errors import InputError, check_choice, check_number
 # %% ../../nbs/weighting/00_identification.ipynb #65ea07bf
 Family: TypeAlias = str | Callable[[Vector], ArrayLike]
 
-FAMILIES: dict[str, Callable[[Vector, float], ArrayLike]] = {
+FAMILIES: dict[str, Callable[..., ArrayLike]] = {
     "overlap": lambda e, trim: e * (1 - e),
     "matching": lambda e, trim: np.minimum(e, 1 - e),
     "trimming": lambda e, trim: (trim < e) & (e < 1 - trim),
@@ -72,12 +73,9 @@ def target_weights(scores: ArrayLike, family: Family = "overlap", *, trim: float
     e, trim = _per_unit("scores", scores), check_number("trim", trim, 0, 0.5)
     if e.min() < 0 or e.max() > 1:
         raise InputError("scores must be in [0, 1]. Pass probabilities, not logits or percentages.")
-    raw = (
-        family(e)
-        if callable(family)
-        else FAMILIES[check_choice("family", family, FAMILIES)](e, trim)
-    )
-    h = _per_unit("the target weight", raw, len(e))
+    if not callable(family):
+        family = partial(FAMILIES[check_choice("family", family, FAMILIES)], trim=trim)
+    h = _per_unit("the target weight", family(e), len(e))
     if h.min() < 0 or not h.any():
         raise InputError(
             "target weights must be 0 or more, and positive for some unit. "
@@ -133,20 +131,6 @@ def is_identified(scores: ArrayLike, family: Family = "overlap", *, trim: float 
     return unidentified_share(scores, family, trim=trim) == 0
 
 # %% ../../nbs/weighting/00_identification.ipynb #173be906
-def _own_chance(treatment: ArrayLike, scores: Vector) -> tuple[Vector, Vector]:
-    """The treatment as 0 or 1, and each unit's chance of the treatment that it had."""
-    z = _per_unit("treatment", treatment, len(scores))
-    if not np.isin(z, (0, 1)).all():
-        raise InputError("treatment must be 1 for the treated and 0 for controls. Recode it.")
-    chance = np.where(z == 1, scores, 1 - scores)
-    if not chance.all():
-        raise InputError(
-            "some units had a treatment to which their propensity scores give no chance. "
-            "Check that they are the probability of treatment 1."
-        )
-    return z, chance
-
-# %% ../../nbs/weighting/00_identification.ipynb #1c94b845
 def weighted_effect(
     outcome: ArrayLike,
     treatment: ArrayLike,
@@ -190,8 +174,16 @@ def weighted_effect(
             f"this effect is not identified: {100 * share:.3g}% of its target weight is on units "
             'with a propensity score of 0 or 1. Use family="overlap", "matching" or "trimming".'
         )
-    z, chance = _own_chance(treatment, np.asarray(scores, dtype=float))
-    y, w = _per_unit("outcome", outcome, len(z)), target_weights(scores, family, trim=trim) / chance
+    e = np.asarray(scores, dtype=float)
+    y, z = _per_unit("outcome", outcome, len(e)), _per_unit("treatment", treatment, len(e))
+    if not np.isin(z, (0, 1)).all():
+        raise InputError("treatment must be 1 for the treated and 0 for controls. Recode it.")
+    if not (chance := np.where(z == 1, e, 1 - e)).all():
+        raise InputError(
+            "some units had a treatment to which their propensity scores give no chance. "
+            "Check that they are the probability of treatment 1."
+        )
+    w = target_weights(scores, family, trim=trim) / chance
     if not (w @ z and w @ (1 - z)):
         raise InputError("one arm has no unit with any weight. Supply both arms, or trim less.")
     return float(np.average(y, weights=w * z) - np.average(y, weights=w * (1 - z)))
