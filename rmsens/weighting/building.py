@@ -25,20 +25,18 @@ from rmsens.core.errors import (
     warn,
 )
 from ..core.parallel import one_blas_thread
-from ..design.assembly import build_design
-from ..design.columns import find_name
-from ..design.design import Design
-from ..design.events import NO_VALUE
-from ..design.follow_up import Endpoint, refuse_hazard_ratio, split_surv
+from ..design.coding import NO_VALUE
+from ..design.columns import attach, find_name
+from ..design.design import Design, build_design
+from ..design.expressions import condition
+from ..design.follow_up import refuse_hazard_ratio, split_surv
 from rmsens.design.imputations import (
     Imputations,
     imputation_index,
     split_imputations,
     with_every_unit,
 )
-from ..design.replicates import find_replicates
-from ..design.roles import attach, attach_tables
-from ..design.subsets import condition
+from ..design.leaving import Endpoint, attach_tables, find_replicates
 from .closing_date import CensoringColumns, censoring_columns
 from .cross_fitting import with_other_scores
 from .fitting import fit_weights

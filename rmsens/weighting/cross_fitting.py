@@ -18,7 +18,8 @@ from scipy.special import expit
 
 from ..core.arrays import Indices, Mask, Matrix, Vector
 from ..core.errors import DataWarning, InputError, warn
-from ..design.design import LEARNED, Design, unused_name, with_scores
+from ..design.columns import unused_name
+from ..design.design import LEARNED, Design, with_scores
 from ..kernels.factored import row_norms
 from .propensity import fit_matrix
 from .whitening import whiten

@@ -17,7 +17,7 @@ from scipy.special import log_softmax, softmax
 
 from ..core.arrays import Indices, Matrix, Vector
 from ..core.errors import DataWarning, InputError, listing, warn
-from ..design.arms import Arms
+from ..design.coding import Arms
 from ..design.design import Design, compared_units
 from ..design.sampling import Sampling
 from ..kernels.factored import cross_product

@@ -17,8 +17,8 @@ import pandas as pd
 
 from ..core.arrays import Indices, Mask, Matrix, Vector
 from ..core.errors import DataWarning, InputError, listing, warn
-from ..design.columns import as_quantity, find_name, refuse_rows
-from ..design.design import Design, unused_name, with_columns
+from ..design.columns import as_quantity, find_name, refuse_rows, unused_name
+from ..design.design import Design, with_columns
 from ..kernels.factored import cross_product
 from .censoring import censoring_factors, models_by_cause
 from .closing_date import CensoringColumns

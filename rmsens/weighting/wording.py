@@ -18,7 +18,7 @@ from ..core.arrays import Mask
 from ..core.errors import DataWarning, InputError, listing, warn
 from ..design.columns import find_name
 from ..design.design import Design
-from ..design.formulas import Term
+from ..design.model_matrix import Term
 from ..design.replicates import SCHEMES
 from ..design.sampling import Sampling
 from ..inputs.cells import folded
