@@ -16,7 +16,6 @@ import pandas as pd
 
 from ..core.arrays import as_list
 from rmsens.core.errors import (
-    CoverageWarning,
     DataWarning,
     InputError,
     check_choice,
@@ -36,7 +35,6 @@ from rmsens.design.imputations import (
     split_imputations,
     with_every_unit,
 )
-from ..design.leaving import Endpoint, attach_tables, find_replicates
 from .closing_date import CensoringColumns, censoring_columns
 from .cross_fitting import with_other_scores
 from .fitting import fit_weights
@@ -89,35 +87,9 @@ def checked_arguments(frame: pd.DataFrame, given: Mapping[str, Any]) -> dict[str
     _check_together(arguments)
     return arguments
 
-# %% ../../nbs/weighting/17_building.ipynb #d64b5cc0
-_MODEL = ("outcome", "treatment", "covariates", "categorical", "treated", "missing")
-_COLUMNS = ("weights", "clusters", "strata", "subset", "scores", "time", "fpc")
-
-
-def _listed_columns(frame: pd.DataFrame, given: Any, role: str) -> list[Hashable]:
-    """The columns that `given` names, if it is a list or a mapping of names and not an array of values."""
-    names = [*given.values()] if isinstance(given, Mapping) else given
-    is_short = isinstance(names, list | tuple) and len(names) < len(frame)
-    if is_short and all(isinstance(name, str) for name in names):
-        return [find_name(list(frame.columns), name, role) for name in names]
-    return []
-
-
-def _read(frame: pd.DataFrame, given: Mapping[str, Any], **more: Any) -> Design:
-    """The design of all the arms, with any propensity scores among its columns."""
-    scores = _listed_columns(frame, given["scores"], "scores")
-    arguments = {name: given[name] for name in (*_MODEL, "event", "control", *_COLUMNS)}
-    if scores:
-        arguments |= {"scores": None, "arm_scores": scores}
-    if given["time"] is not None:
-        arguments["endpoint"] = Endpoint(given["horizon"], given["measure"], given["censored"])
-    design = build_design(frame, **arguments, **more)
-    listed = [frame[name][design.analysed] for name in scores]
-    return with_other_scores(design, listed, given["learner"])
-
 # %% ../../nbs/weighting/17_building.ipynb #490d10a9
 def _read_censoring(
-    design: Design, frame: pd.DataFrame, given: Mapping[str, Any], **more: Any
+    design: Design, frame: pd.DataFrame, given: Mapping[str, Any]
 ) -> tuple[Design, CensoringColumns | None]:
     """`design`, whose data keep the covariates for censoring, and that model's columns."""
     names = given["censoring_covariates"]
@@ -125,14 +97,11 @@ def _read_censoring(
         return design, None
     if names is None:
         return design, censoring_columns(design)
-    arguments = {**given, "covariates": names, "scores": None, "learner": None, "categorical": None}
-    own = _read(frame, arguments, **more)
-    labels = [
-        find_name(list(frame.columns), one, "categorical") for one in as_list(given["categorical"])
-    ]
-    if labels := [name for name in labels if name in own.covariates]:
-        own = _read(frame, arguments | {"categorical": labels}, **more)
-    assert design.analysed is not None and own.analysed is not None
+    arguments = {**given, "covariates": names, "scores": None, "categorical": None}
+    own, known = build_design(frame, **arguments), list(frame.columns)
+    categories = [find_name(known, name, "categorical") for name in as_list(given["categorical"])]
+    if categories := [name for name in categories if name in own.covariates]:
+        own = build_design(frame, **arguments | {"categorical": categories})
     if lacking := int((design.analysed & ~own.analysed).sum()):
         raise InputError(
             f"censoring_covariates are missing for {lacking:,} of the study's units. Fill them in with "
@@ -147,9 +116,9 @@ def _read_censoring(
 
 # %% ../../nbs/weighting/17_building.ipynb #46053999
 def _kept_arguments(given: Mapping[str, Any], design: Design) -> dict[str, Any]:
-    kept = {**given, **dict.fromkeys([*_COLUMNS, "learner", "imputation"]), **dict(design.named)}
+    kept = {**given, "learner": None, "imputation": None, **dict(design.named)}
     kept["covariates"] = design.formula or given["covariates"]
-    for name in ("covariates", "censoring_covariates"):
+    for name in ("covariates", "censoring_covariates"):  # a formula stays one
         if not isinstance(kept[name], str) and (name == "covariates" or kept[name] is not None):
             kept[name] = as_list(kept[name])
     kept["categorical"] = as_list(given["categorical"])
@@ -175,22 +144,22 @@ def build_study(
     frame: pd.DataFrame, given: Mapping[str, Any], reserved: Collection[Hashable] = ()
 ) -> Fitted:
     """Read, fit and describe `frame`. A formula's dot leaves out the columns `reserved`."""
-    frame, given = attach_tables(frame.copy(deep=False), given)
+    frame, predictions = frame.copy(deep=False), given["outcome_learner"]
     if isinstance(given["labels"], Mapping):  # a status is checked by the label that is shown
         own = {name: str(text) for name, text in given["labels"].items()}
         frame.attrs["column_labels"] = {**frame.attrs.get("column_labels", {}), **own}
-    reserved = [*reserved, *_listed_columns(frame, given["outcome_learner"], "outcome_learner")]
+    if isinstance(predictions, Mapping):
+        names = [name for name in predictions.values() if isinstance(name, str)]
+        reserved = [*reserved, *(find_name([*frame], name, "outcome_learner") for name in names)]
     with raise_once() as warned:
-        replicates = find_replicates(frame, given)
-        given = {**given, "replicate_weights": replicates and replicates.names}
-        more: dict[str, Any] = {"replicates": replicates, "reserved": reserved}
-        design, censoring = _read_censoring(_read(frame, given, **more), frame, given, **more)
+        design = with_other_scores(
+            build_design(frame, **given, reserved=reserved), given["learner"]
+        )
+        design, censoring = _read_censoring(design, frame, {**given, "reserved": reserved})
         if given["outcome_range"] is not None:
             check_within(design, given["outcome_range"], given["effect"] == "ratio")
         with one_blas_thread():
             fitted = fit_weights(two_arms(design), frame, _kept_arguments(given, design), censoring)
-        for caution in design.cautions:
-            warn(caution, CoverageWarning if caution in design.coverage_cautions else DataWarning)
         remarks = [*frame.attrs.get("notes", ()), *fitted.remarks]
         remarks += remarks_on(design, fitted.kept, fitted.arguments)
     fitted.arguments.pop("labels", None)
@@ -210,12 +179,8 @@ def choose_imputations(
     is_declared = given["imputation"] is not None
     if (index := given["imputation"] if is_declared else imputation_index(frame)) is None:
         return frame, dict(given)
-    frame, arguments = attach_tables(frame, {**given, "imputation": index})
-    columns = {role: arguments[role] for role in ("imputation", *_COLUMNS)}
-    if np.shape(arguments["scores"]) != (len(frame),):
-        del columns["scores"]
-    frame, named = attach(frame, columns)
-    arguments, name = arguments | named, named["imputation"]
+    frame, named = attach(frame, {**given, "imputation": index})
+    arguments, name = {**given, **named}, named["imputation"]
     if "subset" not in named:
         return frame, arguments
     frame = with_every_unit(frame, name) if isinstance(given["subset"], str) else frame

@@ -8,7 +8,7 @@ __all__ = ['FOLDS', 'dense_ranks', 'Content', 'assign_folds', 'cross_predict', '
 
 # %% ../../nbs/weighting/12_cross_fitting.ipynb #68c68648
 from collections.abc import Hashable, Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from importlib.util import find_spec
 from typing import Any
 
@@ -160,18 +160,12 @@ def learned_scores(design: Design, learner: Any) -> Iterator[pd.Series]:
         yield pd.Series(_clipped(scores), design.index, name=own)
 
 # %% ../../nbs/weighting/12_cross_fitting.ipynb #5ef97b70
-def with_other_scores(design: Design, listed: list[pd.Series], learner: Any) -> Design:
-    """`design` with the scores of `learner`, or the `listed` ones of three or more arms."""
-    n_arms = len(design.arms.labels) if design.arms else 0
-    if learner is not None and (listed or design.scores is not None):
+def with_other_scores(design: Design, learner: Any) -> Design:
+    """`design` with the scores of `learner` if there is one. Given scores are checked."""
+    if learner is None:
+        if design.scores is not None and not (design.learned or design.arms):
+            check_calibration(design.scores, design.matrix[:, -1], design.treated, design.mass)
+        return design
+    if design.scores is not None:
         raise InputError("scores and learner are two ways to get the same thing. Give one.")
-    is_one_each = len(listed) == len({one.name for one in listed}) == n_arms
-    if (listed and not is_one_each) or (n_arms and design.scores is not None):
-        raise InputError(
-            "scores must be one column for two arms, and a list with a column for each arm if there are more."
-        )
-    if design.scores is not None and not design.learned:
-        check_calibration(design.scores, design.matrix[:, -1], design.treated, design.mass)
-    for column in listed if learner is None else [*learned_scores(design, learner)]:
-        design = with_scores(design, column)
-    return design
+    return reduce(with_scores, learned_scores(design, learner), design)

@@ -134,7 +134,6 @@ def two_arms(design: Design) -> Design:
     """The design of the two arms that are compared."""
     if design.arms is None:
         return design
-    assert design.analysed is not None
     both, analysed = compared_units(design), design.analysed.copy()
     analysed[design.analysed], units = both, np.flatnonzero(both)
     return replace(

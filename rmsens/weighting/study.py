@@ -7,7 +7,7 @@ __all__ = ['Study']
 
 # %% ../../nbs/weighting/18_study.ipynb #364e1d01
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -159,8 +159,8 @@ class Study(Fitted, Record):
     (403, 3.35)
     """
 
-    given: dict[str, Any]  # the caller's own arguments, which make this study again from `source`
-    imputations: tuple["Study", ...]
+    given: dict[str, Any] = field(default_factory=dict)  # the caller's own arguments, for `source`
+    imputations: tuple["Study", ...] = ()
 
     def __init__(
         self,
@@ -250,7 +250,9 @@ class Study(Fitted, Record):
         """A study of the same data with some other arguments, such as another horizon."""
         kept, old = self.arguments | arguments, self.arguments
         stale = [
-            name for name in _DEFINE_OUTCOME if not np.array_equal(kept.get(name), old.get(name))
+            name
+            for name in _DEFINE_OUTCOME
+            if not np.array_equal(kept.get(name, ""), old.get(name, ""))
         ]
         if stale and self.outcome_model == "predictions" and "outcome_learner" not in arguments:
             kept["outcome_learner"] = self.given["outcome_learner"]
@@ -376,5 +378,5 @@ class Study(Fitted, Record):
 def _study_of(fitted: Fitted) -> Study:
     """The study of one completed data set."""
     study, own = object.__new__(Study), {"source": fitted.design.data, "given": fitted.arguments}
-    vars(study).update(vars(fitted), **own, imputations=())
+    vars(study).update(vars(fitted), **own)
     return study

@@ -194,7 +194,7 @@ def remarks_on(design: Design, kept: Mask, arguments: Mapping[str, Any]) -> Iter
     """What a reader of any result should know about the data. `kept` marks the columns that were needed."""
     if design.follow_up is None:  # the censoring step says how such an outcome was read
         yield from _outcome_notes(design)
-    yield from design.unanswered
+    yield from design.notes
     yield from _row_notes(design)
     if design.sampling:
         yield _design_note(design, design.sampling)
