@@ -16,7 +16,7 @@ from scipy.special import expit
 import rmsens
 from rmsens.book.overlap import fit_overlap
 from rmsens.diagnostics.balance import balance_table
-from rmsens.diagnostics.collinearity import correlations
+from rmsens.inference.omitting import correlations
 from rmsens.kernels import factored
 from rmsens.weighting.effective_sample import residual_skewness
 
