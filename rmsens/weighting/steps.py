@@ -7,7 +7,7 @@ __all__ = ['Point', 'Fitted', 'with_remarks', 'add_step', 'add_log_weight_gradie
 
 # %% ../../nbs/weighting/05_steps.ipynb #c7f5282b
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
@@ -16,7 +16,6 @@ import pandas as pd
 
 from ..core.arrays import Mask, Matrix, Vector
 from ..design.design import Design
-from .closing_date import CensoringColumns
 from rmsens.weighting.sample import (
     Sample,
     Step,
@@ -36,13 +35,14 @@ class Fitted:
     design: Design
     source: pd.DataFrame  # the whole frame from which the design was read
     arguments: dict[str, Any]  # those of `Study`; an option at its default may be absent
-    censoring: CensoringColumns | None  # of all the arms, unless the weights are Kaplan and Meier's
+    censoring_design: Design | None  # of all the arms, with the covariates for censoring if any
     sample: Sample
     kept: Mask  # the design's columns that were not set aside
     offset: Vector | float  # what the programs subtract from a unit's outcome in the other arm
     estimate: float = math.nan
     arm_means: tuple[float, float] = (math.nan, math.nan)
     calibrated: bool = False
+    censoring_covariates: tuple[Hashable, ...] = ()
     outcome_model: str | None = None
     remarks: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
