@@ -96,11 +96,11 @@ def _read_censoring(
         return design, None
     if names is None:
         return design, design
-    arguments = {**given, "covariates": names, "scores": None, "categorical": None}
+    arguments = dict(given, covariates=names, scores=None, categorical=None)
     own, known = build_design(frame, **arguments), list(frame.columns)
     categories = [find_name(known, name, "categorical") for name in as_list(given["categorical"])]
     if categories := [name for name in categories if name in own.covariates]:
-        own = build_design(frame, **arguments | {"categorical": categories})
+        own = build_design(frame, **dict[str, Any](arguments, categorical=categories))
     if lacking := int((design.analysed & ~own.analysed).sum()):
         raise InputError(
             f"censoring_covariates are missing for {lacking:,} of the study's units. Fill them in with "

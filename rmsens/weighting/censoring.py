@@ -226,10 +226,10 @@ class CensoringColumns(NamedTuple):
     closed: tuple[Hashable, ...]
 
 
-def censoring_columns(design: Design) -> CensoringColumns:
-    """The columns of `design` that its censoring model can use."""
-    follow_up = design.follow_up
-    assert follow_up is not None
+def censoring_columns(design: Design | None) -> CensoringColumns | None:
+    """The columns of `design` that its censoring model can use, or None for Kaplan-Meier weights."""
+    if design is None or (follow_up := design.follow_up) is None:
+        return None
     closing, closed = np.zeros(len(follow_up.times), bool), []
     for name in design.covariates:
         for entry in (sign * values for values in _orderings(design, name) for sign in (1, -1)):
@@ -321,7 +321,7 @@ def with_censoring(fitted: Fitted) -> Fitted:
     design, everyone, sample = fitted.design, fitted.design.all_arms or fitted.design, fitted.sample
     if design.follow_up is None or everyone.follow_up is None:
         return fitted
-    columns = fitted.censoring_design and censoring_columns(fitted.censoring_design)
+    columns = censoring_columns(fitted.censoring_design)
     units = all_arms_order(everyone, sample)[: len(sample.order)]
     weights = fitted_weights(sample, sample.weights)
     models = [

@@ -107,7 +107,7 @@ def cross_fit_outcomes(design: Design, learner: Any, censoring: Design | None) -
     """For each arm in turn, every unit's predicted outcome in that arm."""
     if not design.terms:
         raise InputError("outcome_learner has nothing to learn from. Name some covariates.")
-    y, content, own = design.outcome, Content(design), censoring and censoring_columns(censoring)
+    y, content, own = design.outcome, Content(design), censoring_columns(censoring)
     training = [_training_weights(design, arm, own) for arm in _arm_masks(design).values()]
     if not isinstance(learner, str):
         return (cross_predict(learner, content, y, w, "outcome_learner") for w in training)
