@@ -16,8 +16,8 @@ from studies import made_up, study_of
 import rmsens
 from rmsens.analytic.linearisation import Linearisation
 from rmsens.tight.method import TIGHT
+from rmsens.weighting.sample import weigh
 from rmsens.weighting.sensitivity import check_model
-from rmsens.weighting.steps import weigh
 
 pytestmark = pytest.mark.filterwarnings("ignore::rmsens.CoverageWarning")
 DATA = made_up()

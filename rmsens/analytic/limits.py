@@ -15,11 +15,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..core.arrays import Vector
-from ..weighting.positivity import expected_over_observed
-from ..weighting.sample import Sample, Weights, arm_totals
+from ..weighting.effective_sample import effective_size, expected_over_observed, skew_signal
+from ..weighting.sample import Sample, Weights, arm_totals, fitted_weights, propensity_weights
 from ..weighting.sensitivity import Model
-from ..weighting.skewness import effective_size, skew_signal
-from ..weighting.steps import fitted_weights, propensity_weights
 
 # %% ../../nbs/analytic/00_limits.ipynb #62d5bb79
 class Unseen(NamedTuple):

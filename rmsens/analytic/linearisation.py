@@ -34,10 +34,9 @@ from ..design.sampling import Sampling
 from ..kernels.factored import cross_product
 from ..tight.bound import Bound
 from ..tight.method import TightMethod
-from ..weighting.large_lam import bias_factor, columns_per_unit
-from ..weighting.sample import Sample, Weights, arm_totals
+from ..weighting.effective_sample import bias_factor, columns_per_unit
+from ..weighting.sample import Sample, Weights, arm_totals, case_weights, estimate_at, weigh
 from ..weighting.sensitivity import Model
-from ..weighting.steps import case_weights, estimate_at, weigh
 
 # %% ../../nbs/analytic/01_linearisation.ipynb #ea007941
 DifferentiableMethod = TightMethod

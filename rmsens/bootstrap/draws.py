@@ -19,13 +19,15 @@ from ..design.sampling import Sampling, draw_clusters, rescaled
 from rmsens.weighting.sample import (
     Draw,
     Sample,
+    UndefinedWeightsError,
     Weights,
     arm_totals,
     counts_to_solve,
+    estimate_at,
     have_estimand,
     plain_estimates,
+    weigh,
 )
-from ..weighting.steps import UndefinedWeightsError, estimate_at, weigh
 
 # %% ../../nbs/bootstrap/01_draws.ipynb #dd5a9183
 def draw_counts(seed: int, index: int, n: int, sampling: Sampling | None = None) -> Indices:

@@ -19,9 +19,8 @@ from ..core.arrays import Indices, Matrix, Vector
 from ..core.options import Options
 from ..core.parallel import run_tasks
 from ..core.results import Limits
-from ..weighting.sample import Sample
+from ..weighting.sample import Sample, estimate_at, sample_weights
 from ..weighting.sensitivity import Model
-from ..weighting.steps import estimate_at, sample_weights
 
 # %% ../../nbs/bootstrap/03_limits.ipynb #82380735
 class Objective(NamedTuple):

@@ -20,11 +20,10 @@ from ..core.options import DEFAULT_RESAMPLES, Options, documented
 from ..core.parallel import Workers
 from ..core.records import Record
 from ..design.design import Design
+from ..weighting.calibration import UnreachableError
 from ..weighting.fitting import separating, unbalanced
-from ..weighting.sample import Sample
-from ..weighting.steps import UndefinedWeightsError, case_weights
+from ..weighting.sample import Sample, UndefinedWeightsError, case_weights
 from ..weighting.study import Study
-from ..weighting.tilting import UnreachableError
 
 # %% ../../nbs/bootstrap/02_resamples.ipynb #b81a935b
 def _one_armed(design: Design, drawn: Mask, lost: Mask) -> Iterator[str]:

@@ -19,8 +19,8 @@ from ..core.search import Path
 from .intervals import span
 from .kinds import Inference, Query, choose_inference
 from .results import Result, coverage_cautions, keeps_warnings, warn_of_solver
+from ..weighting.sample import sample_weights
 from ..weighting.sensitivity import Model, Pair, PerArm, check_model, check_pair, describe
-from ..weighting.steps import sample_weights
 from ..weighting.study import Study
 
 # %% ../../nbs/inference/07_quantiles.ipynb #1a008815
