@@ -413,11 +413,7 @@ def test_with_poor_overlap_a_limit_allows_for_the_weights_that_were_not_met():
         ("far", far, "ate"),
     ]:
         study = study_of(frame, estimand=estimand, calibrate=False)
-        found = (
-            rmsens.confidence_interval(study, **CLOSED)
-            .plan.resume()
-            .estimator.estimate(-1, NOTHING)
-        )
+        found = Linearisation(study.sample, TIGHT).estimate(-1, NOTHING)
         factors[name] = found.inflation / math.sqrt(400 / 397)
     e, z, squares = (
         study.propensity,

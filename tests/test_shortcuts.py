@@ -13,7 +13,7 @@ from rmsens.paper.maxima import Solve, maximise
 from rmsens.paper.resamples import Search, plain_limit
 from rmsens.paper.screening import find_anchors, screen
 from rmsens.tight.problem import BLOCK
-from rmsens.weighting import refitting
+from rmsens.weighting import propensity
 from rmsens.weighting.sensitivity import shared_allowance
 
 
@@ -72,15 +72,15 @@ def only_four(treated):
 
 @pytest.mark.parametrize("extra", [{}, {"few": only_four}], ids=["smooth", "separating"])
 def test_draws_together_equal_draws_alone(extra, monkeypatch):
-    study, left, together = study_of(20_000, 0.4, **extra), [], refitting.fit_together
+    study, left, together = study_of(20_000, 0.4, **extra), [], propensity.fit_together
     monkeypatch.setattr(
-        refitting, "fit_together", lambda *a: left.append(together(*a)) or +left[-1]
+        propensity, "fit_together", lambda *a: left.append(together(*a)) or +left[-1]
     )
     together = rmsens.resample(study, 40, rng=0).draws
     finished = np.isfinite(np.concatenate(left))
     assert not finished.all() if extra else finished.all()
 
-    monkeypatch.setattr(refitting, "ROWS_PER_COLUMN", np.inf)
+    monkeypatch.setattr(propensity, "ROWS_PER_COLUMN", np.inf)
     alone = rmsens.resample(study, 40, rng=0).draws
     assert any(map(len, alone.fits.separated)) == bool(extra)
     for b in range(40):

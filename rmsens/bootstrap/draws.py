@@ -97,7 +97,7 @@ def _fit_batch(unfitted: _Unfitted, indices: range) -> Fits:
     sample, counts, keep = unfitted
     cases = counts.masses(sample, indices)
     totals = arm_totals(sample, cases[:, : len(sample.order)])
-    if sample.steps:
+    if not sample.is_plain:
         found = [weights_if_any(sample, row) for row in cases]
         estimates = np.array([estimate_at(sample, one) if one else np.nan for one in found])
         no_units = [np.empty(0, np.intp)] * len(found)
@@ -134,7 +134,7 @@ class Draws(NamedTuple):
 
     def one(self, index: int) -> Draw:
         """The case weights and odds of one resample."""
-        if self.sample.steps:
+        if not self.sample.is_plain:
             return Draw(*self.weights(index)[1:3])
         cases, odds, (row,) = self.many(np.array([index]))
         return Draw(cases[row], odds[row])
@@ -173,7 +173,7 @@ def fit_draws(sample: Sample, counts: Counts, n_draws: int, workers: Workers) ->
     if counts.stored is None and n_draws * counts.rows(sample, range(1)).size <= 16 * KEPT_CELLS:
         counts = Counts(counts.seed, counts.rows(sample, range(n_draws)))
     unfitted = _Unfitted(sample, counts, keep=n_draws * n <= KEPT_CELLS)
-    small = is_small(n_draws, n) or (n < FEW_UNITS and bool(sample.steps))
+    small = is_small(n_draws, n) or (n < FEW_UNITS and not sample.is_plain)
     how: dict[str, Any] = {"label": "Fitting resamples", "small": small, **workers._asdict()}
     done = run_tasks(_fit_batch, unfitted, batches(n_draws, n), **how)
     kept = [batch.kept for batch in done if batch.kept is not None]

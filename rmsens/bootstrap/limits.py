@@ -19,7 +19,7 @@ from ..core.arrays import Indices, Matrix, Vector
 from ..core.options import Options
 from ..core.parallel import run_tasks
 from ..core.results import Limits
-from ..weighting.sample import Sample, estimate_at, sample_weights
+from ..weighting.sample import Sample, estimate_at
 from ..weighting.sensitivity import Model
 
 # %% ../../nbs/bootstrap/03_limits.ipynb #82380735
@@ -119,7 +119,7 @@ PILOTS = 40
 
 
 def _bias(draws: Draws, below: PilotBounds, above: PilotBounds) -> float:
-    estimate = estimate_at(draws.sample, sample_weights(draws.sample))
+    estimate = estimate_at(draws.sample, draws.sample.weights)
     always_finite: list[float] = []
     sometimes_infinite: list[float] = []
     for sign, (bound, pilots) in ((-1, below), (1, above)):

@@ -35,7 +35,7 @@ class Path(NamedTuple):
     def model(self, step: int) -> Any:
         """The model at this step."""
         if self.tried is not None:
-            value = float(self.tried[step])
+            value = float(self.tried[min(step, len(self.tried) - 1)])
         else:
             value = math.exp(step * LOG_STEP) if step <= LAST_FINITE else math.inf
         if self.direction is None:

@@ -15,11 +15,12 @@ import pandas as pd
 
 from ..core.errors import collect_warnings
 from ..core.parallel import one_blas_thread
-from ..core.records import Record, number, percent, rounded_down
+from ..core.records import number, percent, rounded_down
 from ..core.search import Path, first_reached
 from .bounds import sample_bounds
 from .curve import RobustnessCurve
 from .kinds import Inference
+from .quantiles import Answer
 from ..weighting.sensitivity import Model, check_model
 
 # %% ../../nbs/inference/10_breakdown.ipynb #64997ed0
@@ -55,7 +56,7 @@ def _holds(factor: float, share: float, who: str) -> str:
 
 # %% ../../nbs/inference/10_breakdown.ipynb #c1fa606b
 @dataclass(frozen=True, repr=False, eq=False)
-class Tipping(Record):
+class Tipping(Answer):
     """How far a significant finding holds, as `lam` grows alone and as `delta` does.
 
     Each is infinite if the null is never reached. The shares are NaN if the study does not allow delta above 0.
@@ -78,10 +79,6 @@ class Tipping(Record):
     share_bound: float
     null: float
     scope: str
-    confidence_level: float
-    method: str
-    inference: str
-    superpopulation: bool  # whether the curve is about the population
 
     @property
     def table(self) -> pd.DataFrame:
@@ -145,8 +142,7 @@ def tipping_points(curve: RobustnessCurve, share: float, zeta: float | None = No
     with one_blas_thread(), collect_warnings():
         of_curve = rounded_down(factor, 3), rounded_down(share, 2)
         found = *points(of_interval), *of_curve, *points(of_bounds)
-    terms = null, scope, plan.options.confidence_level, curve.method, curve.inference
-    return Tipping(*found, *terms, curve.superpopulation)
+    return Tipping(*found, null, scope, plan=curve.plan)
 
 # %% ../../nbs/inference/10_breakdown.ipynb #576fc96f
 def interval_tipping(plan: Inference, null: float) -> tuple[float, float]:
@@ -160,7 +156,7 @@ def interval_tipping(plan: Inference, null: float) -> tuple[float, float]:
         factor = rounded_down(plan.tipping([Path(start)], query(start), null)[0], 3)
         if not plan.study.allows_delta:
             return factor, math.nan
-        if plan.covers_sample:  # its shortcut is for a share of the sample
+        if plan.uses_resamples:  # its shortcut is for a share of the sample
             return factor, last_clear(lambda m: plan.distance(query(m), null), scope, "delta", 0.01)
         path = Path(start, None, *plan.method.shares(plan.study.sample, scope))
         return factor, rounded_down(plan.tipping([path], query(start), null)[0], 2)

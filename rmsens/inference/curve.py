@@ -231,7 +231,7 @@ def confounded_share(
     if not lams:
         raise InputError("lam is empty. Give at least one factor.")
     plan = choose_inference(study, given)
-    if given.superpopulation and plan.covers_sample:
+    if given.superpopulation and plan.uses_resamples:
         raise InputError(
             "the bootstrap's shares are about the sample. For the population, use "
             'inference="analytic" or robustness_curve.'

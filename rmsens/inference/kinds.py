@@ -19,7 +19,7 @@ import numpy as np
 from ..analytic.band import Crossing, find_band
 from ..analytic.estimators import Estimator, Solved, estimator_of, solve_both
 from ..bootstrap.limits import ResampledMethod, find_limits, measure_bias, run_round
-from ..bootstrap.resamples import Resamples, bootstrap_refusal, check_study, resample
+from ..bootstrap.resamples import Resamples, check_resampled, check_study, resample
 from ..bootstrap.tails import Tails, student_tails, tail_rank
 from ..bootstrap.tipping import Goal, first_step
 from ..core.arrays import Vector
@@ -98,8 +98,7 @@ class Inference(ABC):
     options: Options
 
     name: ClassVar[str]  # the value of inference= that chooses it
-    uses_resamples: ClassVar[bool] = False
-    covers_sample: ClassVar[bool] = False  # whether it can test the sample's own quantiles
+    uses_resamples: ClassVar[bool] = False  # only then can it test the sample's own quantiles
     bias_multiple: ClassVar[int] = 1  # how many times the bias of a bound its limit moves outward
 
     @abstractmethod
@@ -113,9 +112,6 @@ class Inference(ABC):
     @abstractmethod
     def spread(self) -> float:
         """The standard error of the estimate, on that scale."""
-
-    def check(self) -> None:  # noqa: B027
-        """Raise `InputError` if it cannot serve this study or this method."""
 
     @property
     def resamples(self) -> Resamples | None:
@@ -179,13 +175,7 @@ class Inference(ABC):
 class Bootstrap(Inference):
     """The percentile bootstrap."""
 
-    name, uses_resamples, covers_sample, bias_multiple = "bootstrap", True, True, 2
-
-    def check(self) -> None:
-        if refusal := bootstrap_refusal(self.study):
-            raise InputError(
-                f'inference="bootstrap" does not cover {refusal}. Leave inference and n_resamples out.'
-            )
+    name, uses_resamples, bias_multiple = "bootstrap", True, 2
 
     @cached_property
     def resamples(self) -> Resamples:
@@ -239,13 +229,6 @@ class Analytic(Inference):
     def supports(method: object) -> bool:
         """Whether the method's bounds have influence values."""
         return isinstance(method, TightMethod)
-
-    def check(self) -> None:
-        if not self.supports(self.method):
-            raise InputError(
-                f'inference="analytic" is not available for method="{self.method.name}". '
-                f'Use method="{TIGHT.name}", or leave inference out.'
-            )
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -349,12 +332,16 @@ def choose_inference(study: Study, options: Options, lam: Pair = (1, 1)) -> Infe
     method, kind = _choices(study, options, lam)
     analysed = study.uncalibrated if method is PAPER else study
     check_covered(method, analysed.sample)
-    chosen = kind(analysed, method, replace(options, method=method.name, inference=kind.name))
-    chosen.check()
-    method.check_options(options, lam)
-    if options.resamples is None:
-        return chosen
-    if not kind.uses_resamples:
+    if kind.uses_resamples:
+        check_resampled(analysed)
+    elif kind is Analytic and not Analytic.supports(method):
+        raise InputError(
+            f'inference="analytic" is not available for method="{method.name}". '
+            f'Use method="{TIGHT.name}", or leave inference out.'
+        )
+    elif options.resamples is not None:
         raise InputError(f'inference="{kind.name}" uses no resamples. Leave resamples out.')
-    resamples = _resamples_for(analysed, study, options)
-    return replace(chosen, options=replace(chosen.options, resamples=resamples))
+    method.check_options(options, lam)
+    if options.resamples is not None:
+        options = replace(options, resamples=_resamples_for(analysed, study, options))
+    return kind(analysed, method, replace(options, method=method.name, inference=kind.name))

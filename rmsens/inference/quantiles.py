@@ -19,7 +19,6 @@ from ..core.search import Path
 from .intervals import span
 from .kinds import Inference, Query, choose_inference
 from .results import Result, coverage_cautions, keeps_warnings, warn_of_solver
-from ..weighting.sample import sample_weights
 from ..weighting.sensitivity import Model, Pair, PerArm, check_model, check_pair, describe
 from ..weighting.study import Study
 
@@ -47,7 +46,7 @@ class QuantileTest:
     @property
     def superpopulation(self) -> bool:
         """Whether the quantiles are the population's, and not the sample's."""
-        return bool(self.plan.options.superpopulation) or not self.plan.covers_sample
+        return bool(self.plan.options.superpopulation) or not self.plan.uses_resamples
 
     @property
     def premise(self) -> str:
@@ -105,7 +104,7 @@ class Answer(Result):
         units = "population that was sampled" if self.superpopulation else "sample"
         if (zeta := self.plan.test_tails(1).zeta) > 0:
             units += f" (zeta = {zeta:.3g})"
-        if not self.superpopulation and np.ptp(sample_weights(self.study.sample).counted) > 0:
+        if not self.superpopulation and np.ptp(self.study.sample.weights.counted) > 0:
             units += ", each counted by its weight"
         which = "Those of this result" if self.superpopulation else "They"
         meaning = (
