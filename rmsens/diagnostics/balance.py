@@ -20,9 +20,9 @@ from ..core.errors import check_choice
 from ..core.records import Record
 from ..design.follow_up import FollowUp
 from ..kernels.factored import column_variances
+from ..weighting.effective_sample import effective_size
 from ..weighting.multinomial import all_arms_order
-from ..weighting.skewness import effective_size
-from ..weighting.steps import UndefinedWeightsError, row_weights
+from ..weighting.sample import UndefinedWeightsError, row_weights
 from ..weighting.study import Study
 
 if TYPE_CHECKING:

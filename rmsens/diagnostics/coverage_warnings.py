@@ -14,10 +14,16 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..core.errors import CoverageWarning, warn
-from ..weighting.large_lam import columns_per_unit, lam_at_warning
-from ..weighting.positivity import potential_weights, set_aside_unmet
+from rmsens.weighting.effective_sample import (
+    columns_per_unit,
+    effective_size,
+    lam_at_warning,
+    potential_weights,
+    residual_skewness,
+    set_aside_unmet,
+    skew_signal,
+)
 from ..weighting.sample import Sample, nominal_weights, whole_sample
-from ..weighting.skewness import effective_size, residual_skewness, skew_signal
 from ..weighting.study import Study
 
 # %% ../../nbs/diagnostics/01_coverage_warnings.ipynb #54cb108e

@@ -22,7 +22,7 @@ from ..core.records import number, rounded_down, same_precision
 from .curve import RobustnessCurve, robustness_curve
 from .omitting import Fit, Named, find_sets, fit_without, row_labels, to_omit
 from .results import Result, keeps_warnings
-from ..weighting.imputed import pooled_effect
+from ..weighting.building import pooled_effect
 from ..weighting.sensitivity import Model
 from ..weighting.study import Study
 

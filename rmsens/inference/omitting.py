@@ -21,12 +21,11 @@ from ..core.errors import InputError, collect_warnings
 from ..design.columns import find_name
 from ..design.design import Design
 from ..kernels.factored import FactoredMatrix, cross_product
-from ..weighting.closing_date import censoring_columns
+from ..weighting.censoring import censoring_columns
 from ..weighting.fitting import fit_design
-from ..weighting.sample import whole_sample
-from ..weighting.sparse_whitening import whiten_sparse
-from ..weighting.steps import propensity_weights
+from ..weighting.sample import propensity_weights, whole_sample
 from ..weighting.study import Study
+from ..weighting.whitening import whiten_sparse
 
 # %% ../../nbs/inference/11_omitting.ipynb #0c14ea12
 def fit_columns(study: Study) -> Mask:

@@ -21,7 +21,7 @@ from ..design.columns import find_name, read_column
 from ..design.follow_up import split_surv
 from ..design.imputations import split_imputations
 from .kinds import choose_inference
-from ..weighting.imputed import choose_imputations
+from ..weighting.building import choose_imputations
 from ..weighting.sensitivity import Model
 from ..weighting.study import Study
 
