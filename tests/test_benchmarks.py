@@ -145,6 +145,26 @@ def test_scores_do_not_cover_for_the_covariates(frame):
     assert_allclose(scored.table.lam, plain.table.lam, rtol=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("named", "left"),
+    [(None, ["other"]), (["noise"], ["noise"]), (["x", "noise"], ["noise"]), ([], [])],
+    ids=str,
+)
+def test_censoring_is_modelled_on_the_covariates_named_for_it(frame, named, left):
+    event, lost = np.random.default_rng(0).exponential(
+        [np.exp((frame.x + frame.noise) / 2), 3 * np.exp(frame.noise / 2)]
+    )
+    data = frame.assign(y=event < lost, days=np.minimum(event, lost))
+    follow_up = {"time": "days", "horizon": 0.7}
+    row = benchmarks(data, ["x", "other"], ["x"], censoring_covariates=named, **follow_up).omitted
+    full, reduced = (
+        rmsens.Study(data, "y", "z", covariates, censoring_covariates=censoring, **follow_up)
+        for covariates, censoring in [(["x", "other"], named), (["other"], left)]
+    )
+    assert_allclose(row.estimate_with, full.estimate, rtol=1e-7)
+    assert_allclose(row.estimate_without, reduced.estimate, rtol=1e-7)
+
+
 def test_benchmarks_name_their_method(frame):
     found = benchmarks(frame, ["x"], method="tight")
     assert found.method == "tight" and "Method: tight" in " ".join(found.notes)

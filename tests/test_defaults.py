@@ -1,6 +1,7 @@
 """One study and one model give the same limits from every function, by one rule."""
 
 import inspect
+import pickle
 from dataclasses import fields
 
 import numpy as np
@@ -44,6 +45,7 @@ def test_every_function_follows_the_rule(name, options, expected):
         options = {key: value for key, value in options.items() if key in ("method", "inference")}
     found = getattr(rmsens, name)(study_of(DATA), **CALLS[name], **options)
     assert (found.method, found.inference) == expected
+    assert repr(pickle.loads(pickle.dumps(found))) == repr(found)
 
 
 @pytest.mark.parametrize(

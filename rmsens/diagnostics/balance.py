@@ -7,7 +7,6 @@ __all__ = ['balance_table', 'all_arms_balance', 'cumulative_incidence', 'Diagnos
 
 # %% ../../nbs/diagnostics/00_balance.ipynb #ba207c90
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -21,8 +20,8 @@ from ..core.records import Record
 from ..design.follow_up import FollowUp
 from ..kernels.factored import column_variances
 from ..weighting.effective_sample import effective_size
-from ..weighting.multinomial import all_arms_order
-from ..weighting.sample import UndefinedWeightsError, row_weights
+from ..weighting.multinomial import all_arms_weights
+from ..weighting.sample import row_weights
 from ..weighting.study import Study
 
 if TYPE_CHECKING:
@@ -60,14 +59,9 @@ def all_arms_balance(study: Study) -> pd.DataFrame | None:
     """Each column's weighted mean in every arm, and the largest standardised difference between two."""
     if (everyone := study.design.all_arms) is None or (arms := everyone.arms) is None:
         return None
-    order, step = all_arms_order(everyone, study.sample), study.sample.steps[0]
-    x, mass, codes = np.asarray(everyone.matrix)[order], everyone.mass[order], arms.codes[order]
-    with suppress(UndefinedWeightsError):  # an arm outside the contrast is then shown as fitted
-        step = step.calibrated(mass, range(len(arms.labels))) if step.tilts else step
-    logs = step.log_weights(mass, step.predictors(mass))[0]
-    weights = mass * np.exp(logs[np.arange(len(codes)), codes])
-    each = [codes == place for place in range(len(arms.labels))]
-    plain, weighted, spread = _arm_means(x, mass, weights, each)
+    each = [arms.codes == place for place in range(len(arms.labels))]
+    weights = all_arms_weights(everyone, study.sample)
+    plain, weighted, spread = _arm_means(everyone.matrix, everyone.mass, weights, each)
     means = {f"mean in {label}": row for label, row in zip(arms.labels, weighted, strict=True)}
     return pd.DataFrame({"column": [term.name for term in everyone.terms], **means}).assign(
         before=np.ptp(plain, axis=0) / spread, after=np.ptp(weighted, axis=0) / spread

@@ -21,11 +21,10 @@ from ..core.errors import InputError, collect_warnings
 from ..design.columns import find_name
 from ..design.design import Design
 from ..kernels.factored import FactoredMatrix, cross_product
-from ..weighting.censoring import censoring_columns
-from ..weighting.fitting import fit_design
+from ..weighting.fitting import fit_weights
 from ..weighting.sample import propensity_weights, whole_sample
 from ..weighting.study import Study
-from ..weighting.whitening import whiten_sparse
+from ..weighting.whitening import whiten
 
 # %% ../../nbs/inference/11_omitting.ipynb #0c14ea12
 def fit_columns(study: Study) -> Mask:
@@ -39,7 +38,7 @@ def _with_columns(design: Design, columns: Mask) -> Design:
     everyone = design.all_arms and _with_columns(design.all_arms, columns)
     return replace(design, matrix=design.matrix[:, columns], terms=terms, all_arms=everyone)
 
-
+# %% ../../nbs/inference/11_omitting.ipynb #f3d96d92
 class Fit(NamedTuple):
     """Each unit's odds of being in the other arm, its weight, and the estimate that they lead to."""
 
@@ -51,15 +50,16 @@ class Fit(NamedTuple):
 def fit_without(study: Study, names: Sequence[Hashable]) -> Fit:
     """Run all the weighting steps of one data set again, without these covariates."""
     design = _with_columns(study.design, fit_columns(study) & ~study.design.made_from(names))
-    with collect_warnings():
-        everyone = design.all_arms or design
-        censoring = censoring_columns(everyone) if study.censoring_covariates else None
-        sample, _, (treated, control) = fit_design(
-            design, [], study.estimand, study.is_ratio, None, study.calibrated, censoring
-        )
-    odds = sample.unsort(whole_sample(sample).odds)
-    weights = sample.unsort(propensity_weights(sample))
-    return Fit(odds, weights, treated / control if study.is_ratio else treated - control)
+    censoring = study.censoring_design
+    if censoring and study.arguments.get("censoring_covariates") is None:
+        censoring = design.all_arms or design
+    elif censoring:
+        censoring = _with_columns(censoring, ~censoring.made_from(names))
+    arguments = study.arguments | {"balance": [], "outcome_learner": False}
+    with collect_warnings():  # they are about a model that the analyst did not ask for
+        fitted = fit_weights(design, study.source, arguments, censoring)
+    odds = fitted.sample.unsort(whole_sample(fitted.sample).odds)
+    return Fit(odds, fitted.sample.unsort(propensity_weights(fitted.sample)), fitted.estimate)
 
 # %% ../../nbs/inference/11_omitting.ipynb #fd7857ee
 class Correlations(NamedTuple):
@@ -74,7 +74,7 @@ def _basis(design: Design, name: Hashable) -> Any:
     columns = design.matrix[:, [term.sources == {name} for term in design.terms]]
     roots = np.sqrt(design.mass)[:, None]
     if isinstance(columns, FactoredMatrix):  # a category with many levels, which stays sparse
-        white = whiten_sparse(columns)[0]
+        white = whiten(columns).columns
         factor = np.linalg.cholesky(cross_product(white, design.mass, white))
         change = solve_triangular(factor, np.asarray(white.right).T, lower=True).T
         return FactoredMatrix(white.left, change[:, 1:]) * roots
