@@ -21,7 +21,6 @@ import rmsens
 from rmsens.bootstrap import resamples as draws
 from rmsens.bootstrap import tails, tipping
 from rmsens.export import outputs
-from rmsens.inference import curve, formulations, grid, intervals, prediction  # noqa: F401
 from rmsens.reproduction.scorecard import Check
 from rmsens.weighting import sensitivity
 from rmsens.weighting.sample import Sample, plain_estimate
@@ -29,6 +28,8 @@ from rmsens.weighting.sample import Sample, plain_estimate
 
 def everywhere(patch, function, wrong):
     """Replace `function` under every name that rmsens has for it."""
+    for name in rmsens.__all__:  # so that every module is loaded
+        getattr(rmsens, name)
     for module in [one for name, one in sys.modules.items() if name.startswith("rmsens")]:
         for name in [name for name, value in vars(module).items() if value is function]:
             patch(module, name, wrong)

@@ -14,10 +14,10 @@ from typer.testing import CliRunner
 import rmsens
 from rmsens.cli.commands import app
 from rmsens.export.runner import report_parameters
-from rmsens.reproduction.coverage import INFERENCES, run_coverage
+from rmsens.reproduction.analyses import Run
 from rmsens.reproduction.runs import REPORTS, Reproduction, load_deliberate_errors
 from rmsens.reproduction.scorecard import load_scorecard
-from rmsens.reproduction.trials import Run, load_replications
+from rmsens.reproduction.simulator import INFERENCES, load_replications, simulate
 
 
 def verdicts(card, words=""):
@@ -145,8 +145,7 @@ def test_coverage_on_a_cluster_gives_the_rows_of_one_core(tmp_path):
     assert_complete(Reproduction(tmp_path / "index.html", {"coverage": card}, {}), "coverage", 2)
     rows = load_replications(tmp_path / "coverage/tables/replications.csv")
     assert sorted(rows.groupby(["design", "analysis"]).size()) == [2] + [8] * 9
-    runs = [Run(name, 100, 80, 0) for name in SOME_DESIGNS]
-    here = run_coverage(runs, INFERENCES, 8, 1, "").results
+    here = simulate({Run(name, 100, 80, 0): 8 for name in SOME_DESIGNS}, INFERENCES, 1)
     pd.testing.assert_frame_equal(rows, here, check_exact=True)
 
 
