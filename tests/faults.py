@@ -19,7 +19,7 @@ import pandas as pd
 
 import rmsens
 from rmsens.bootstrap import resamples as draws
-from rmsens.bootstrap import tails, tipping
+from rmsens.bootstrap import tails
 from rmsens.export import outputs
 from rmsens.reproduction.scorecard import Check
 from rmsens.weighting import sensitivity
@@ -50,12 +50,12 @@ def no_refit(patch):
 
     def with_one_fit(*args, **options):
         made = resample(*args, **options)
-        sample, fits = made.draws
+        sample, _, fits = made.draws
         same = np.tile(sample.fit.coefficients, (made.n_resamples, 1))
-        stale = draws.Draws(sample, replace(fits, coefficients=same, kept=None))
+        stale = made.draws._replace(fits=replace(fits, coefficients=same, kept=None))
         estimates = [plain_estimate(sample, stale.one(b)) for b in range(made.n_resamples)]
         fits = replace(stale.fits, estimates=np.array(estimates))
-        return replace(made, draws=draws.Draws(sample, fits))
+        return replace(made, draws=stale._replace(fits=fits))
 
     patch(rmsens, "resample", with_one_fit)
 
@@ -96,12 +96,6 @@ def arms_swapped(patch):
 
 def lam_squared(patch):
     change_model(patch, lambda model: model._replace(lam=tuple(lam**2 for lam in model.lam)))
-    least_factor = tipping.least_factor
-
-    def twice_as_fast(draws, base, direction, goal):
-        return least_factor(draws, base, tuple(2 * rate for rate in direction), goal)
-
-    everywhere(patch, least_factor, twice_as_fast)
 
 
 FAULTS = {

@@ -22,8 +22,8 @@ from typer.testing import CliRunner
 from rmsens.book.linear import maximise
 from rmsens.cli.commands import app
 from rmsens.course.checks import KEY, check, written
-from rmsens.course.editions import has_tag, read_chapters
-from rmsens.course.printing import TERM, book_markdown, references
+from rmsens.course.materials import read_chapters
+from rmsens.course.printing import TERM, book_markdown, has_tag, references
 
 ROOT = Path(__file__).parents[1]
 CHAPTERS = {

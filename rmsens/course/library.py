@@ -10,7 +10,7 @@ import re
 import textwrap
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import metadata
 
@@ -26,35 +26,33 @@ def _library_trouble() -> str:
         for name in ("Study", "confidence_interval"):
             getattr(rmsens, name)
     except metadata.PackageNotFoundError as error:
-        return f"needs the whole rmsens library, and {error.name} is not installed."
+        return f"{error.name} is not installed."
     except (ImportError, OSError) as error:
-        return f"needs the whole rmsens library, which did not load: {error}"
+        return f"it did not load: {error}"
     return ""
-
-
-@cache
-def _fish_trouble() -> str:
-    try:
-        rmsens.load_fish()
-    except rmsens.DataUnavailableError:
-        return "needs the fish data. Run rmsens.load_fish() to see how to get them, then restart."
-    return ""
-
-# %% ../../nbs/course/01_library.ipynb #6ce6d2c3
-def _no_trouble(trouble: str) -> bool:
-    if trouble:
-        print(f"Skipped: this cell {trouble}")
-    return not trouble
 
 
 def library_loads() -> bool:
     """Whether the whole library can be used. If not, print a note."""
-    return _no_trouble(_library_trouble())
+    if trouble := _library_trouble():
+        print(f"Skipped: this cell needs the whole rmsens library, and {trouble}")
+    return not trouble
+
+# %% ../../nbs/course/01_library.ipynb #dd95847e
+@cache
+def _has_fish() -> bool:
+    with suppress(rmsens.DataUnavailableError):
+        return not rmsens.load_fish().empty
+    return False
 
 
 def fish_loads() -> bool:
     """Whether the library and the fish data can be used. If not, print a note."""
-    return _no_trouble(_library_trouble() or _fish_trouble())
+    if (loads := library_loads()) and not _has_fish():
+        print(
+            "Skipped: this cell needs the fish data. Run rmsens.load_fish() to see how to get them, then restart."
+        )
+    return loads and _has_fish()
 
 # %% ../../nbs/course/01_library.ipynb #81c2e83f
 @contextmanager
