@@ -20,7 +20,8 @@ from scipy.special import expit
 import rmsens
 from ..core.errors import InputError, collect_warnings, warn
 from ..core.options import Options
-from ..inference.effects import find_limits, fit_rows
+from ..inference.effects import find_limits
+from ..inference.subgroups import fit_rows
 from .designs import DESIGNS, Design, population_bounds, population_of, stream
 from ..weighting.sample import Sample, Weights
 from ..weighting.sensitivity import Model
