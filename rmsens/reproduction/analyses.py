@@ -23,9 +23,8 @@ from ..core.options import Options
 from ..inference.effects import find_limits
 from ..inference.subgroups import fit_rows
 from .designs import DESIGNS, Design, population_bounds, population_of, stream
-from ..weighting.sample import Sample, Weights
+from ..weighting.sample import Backward, Sample, Weights, logistic_step
 from ..weighting.sensitivity import Model
-from ..weighting.steps import Backward, logistic_step
 from ..weighting.study import Study
 
 # %% ../../nbs/reproduction/04_analyses.ipynb #60eb0c66
