@@ -24,14 +24,12 @@ if TYPE_CHECKING:
     from rmsens.core.errors import CoverageWarning, DataWarning, InputError, RmsensWarning
     from rmsens.diagnostics.balance import diagnose
     from rmsens.inference.benchmarks import covariate_benchmarks
-    from rmsens.inference.bounds import bounds
-    from rmsens.inference.contrasts import contrasts
+    from rmsens.inference.bounds import bounds, compare_routes
     from rmsens.inference.curve import confounded_share, robustness_curve
     from rmsens.inference.effects import effects
     from rmsens.inference.evalue import e_value
-    from rmsens.inference.formulations import compare_routes
-    from rmsens.inference.grid import sensitivity_grid
-    from rmsens.inference.intervals import confidence_interval
+    from rmsens.inference.intervals import confidence_interval, sensitivity_grid
+    from rmsens.inference.joint import contrasts
     from rmsens.inference.prediction import prediction_set
     from rmsens.inference.quantiles import confounding_test
     from rmsens.inference.robustness_value import robustness_value
