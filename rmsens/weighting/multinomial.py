@@ -11,6 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import combinations_with_replacement
+from typing import cast
 
 import numpy as np
 from scipy.special import log_softmax, softmax
@@ -78,9 +79,6 @@ class MultinomialStep:
             raise UndefinedWeightsError("one of the arms was empty")
         at = partial(Multinomial, self.columns, self.arms.codes, cases)
         return minimise(at, self.start, cases.sum(), 1e-12, "the multinomial model")
-
-    def predictors(self, cases: Vector) -> Matrix:
-        return self.fit(cases).linear
 
     def log_weights(self, cases: Vector, linear: Matrix) -> tuple[Matrix, dict[int, Tilt]]:
         """The log of the weight that each unit would have in each arm, and the tilts behind it."""
@@ -197,8 +195,7 @@ def with_all_arms(fitted: Fitted) -> Fitted:
 # %% ../../nbs/weighting/08_multinomial.ipynb #175ece34
 def all_arms_weights(everyone: Design, sample: Sample) -> Vector:
     """The weight of each unit of `everyone`, with its sampling weight multiplied in."""
-    step, cases = sample.steps[0], sample.weights.cases
-    assert isinstance(step, MultinomialStep)
+    step, cases = cast(MultinomialStep, sample.steps[0]), sample.weights.cases
     with suppress(UndefinedWeightsError):
         step = step.calibrated(cases, range(len(step.arms.labels))) if step.tilts else step
     logs = step.log_weights(cases, step.fit(cases).linear)[0]
