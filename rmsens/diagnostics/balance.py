@@ -148,8 +148,7 @@ class Diagnostics(Record):
 
     def plot(self, ax: "Axes | None" = None, *, kind: str = "balance") -> "Axes":
         """Draw the "balance", the "overlap", the "sizes" or, with censored times, the "survival"."""
-        from rmsens.figures.survival import draw_survival
-        from rmsens.figures.weights import draw_balance, draw_overlap, draw_sizes
+        from rmsens.figures.weights import draw_balance, draw_overlap, draw_sizes, draw_survival
 
         study, design = self.study, self.study.design
         if kind == "survival" and (follow_up := design.follow_up):

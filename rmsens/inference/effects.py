@@ -161,7 +161,7 @@ class Effects(Result):
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw a forest plot, with a panel for each outcome. An empty `figure` is resized and used."""
-        from rmsens.figures.forest import draw_forest
+        from rmsens.figures.intervals import draw_forest
 
         panels = [
             (self.table[self.table.outcome == name], effect_scale(one, self.plan.options.null))

@@ -203,14 +203,14 @@ class Grid(Result):
 
     def plot(self, ax: "Axes | None" = None, *, null: float = Options.null) -> "Axes":
         """Draw the bounds solid and the confidence intervals dashed, with a line at `null`."""
-        from rmsens.figures.effects import draw_grid
+        from rmsens.figures.intervals import draw_grid
 
         scale = effect_scale(self.study, null)
         return draw_grid(self.table, scale, self.method, self.confidence_level, ax)
 
     def plot_contour(self, ax: "Axes | None" = None, *, null: float = Options.null) -> "Axes":
         """Map the confidence limit nearer to `null`, with the line where it reaches `null`."""
-        from rmsens.figures.effects import draw_contour
+        from rmsens.figures.profiles import draw_contour
 
         scale, estimate = effect_scale(self.study, null), self.study.estimate
         return draw_contour(self.table, scale, self.method, self.confidence_level, estimate, ax)
@@ -238,7 +238,7 @@ class Grid(Result):
 
 def effect_scale(study: Study, null: float) -> Any:
     """The axis on which to draw this study's effect."""
-    from rmsens.figures.scales import EffectScale
+    from rmsens.figures.style import EffectScale
 
     return EffectScale(study.label(study.outcome), null_value(null, study.is_ratio), study.is_ratio)
 

@@ -117,7 +117,7 @@ class RobustnessValue(Result):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw contours of the adjusted estimate, with the benchmarks."""
-        from rmsens.figures.partial_r2 import draw_partial_r2
+        from rmsens.figures.strengths import draw_partial_r2
 
         def adjusted(r2_treatment: Any, r2_outcome: Any) -> Any:
             bias = greatest_bias(r2_treatment, r2_outcome, self.scale)
