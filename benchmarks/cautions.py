@@ -18,7 +18,7 @@ import pandas as pd
 from tqdm import tqdm
 
 import rmsens
-from rmsens.diagnostics import coverage_warnings as cautions
+from rmsens.inference import coverage_warnings as cautions
 from rmsens.inference.intervals import Interval
 from rmsens.inference.kinds import METHODS
 from rmsens.reproduction.populations import Shape, observed_population, sample_rows
@@ -93,7 +93,7 @@ def signals(interval: Interval, lam: float) -> dict[str, float]:
         "crowding": cautions.crowding(sample, lam),
         "columns": interval.bias / sample.scale / interval.plan.spread() if narrowed else 0,
         "skew": cautions.skew_signal(sample),
-        "weights": max(arm.heaviness for arm in cautions.weigh_arms(sample)),
+        "weights": max(cautions.heaviness(sample)),
     }
 
 

@@ -215,7 +215,7 @@ def test_the_design_reaches_the_diagnostics_of_a_subset(frame):
     assert_allclose(seen.sizes.effective, tilted.agg(lambda w: w.sum() ** 2 / (w @ w))[[1, 0]])
     assert seen.sizes.clusters.tolist() == rows.groupby("z").ward.nunique()[[1, 0]].tolist()
 
-    bars = [bar.get_height() for bar in seen.plot(Figure().subplots(), kind="overlap").patches[:40]]
+    bars = seen.plot(Figure().subplots(), kind="overlap").patches[0].get_data().values
     treated = rows.z == 1
     counted = rows.times[treated] / rows.times.mean()
     assert_allclose(bars, np.histogram(full.fittedvalues[treated], 40, (0, 1), weights=counted)[0])

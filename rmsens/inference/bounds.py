@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 from ..analytic.linearisation import Linearisation
-from ..core.errors import CoverageWarning, check_choice, warn_all
+from ..core.errors import check_choice
 from ..core.options import BoundsOptions, Options, documented
 from ..core.parallel import one_blas_thread, run_tasks
 from ..core.records import same_precision
 from ..core.results import Limits, Solution
-from ..diagnostics.coverage_warnings import weight_cautions
+from .coverage_warnings import coverage_cautions
 from .kinds import Analytic, Inference, Method, choose_inference
 from .results import Result, keeps_warnings, warn_of_solver, warn_of_time_limit
 from ..paper.maxima import make_problem
@@ -202,7 +202,7 @@ def bounds(
     plan = choose_inference(study, asked, model.lam)
     found, solutions = sample_bounds(plan.study, model, plan.method, plan.options)
     warn_of_solver(plan.study, [found])
-    warn_all(dict.fromkeys(weight_cautions(plan.study, plan.method), CoverageWarning))
+    coverage_cautions(plan, queries=[])
     return Bounds(
         found.lower, found.upper, model, found.gap, solutions, plan=plan, has_limits=False
     )

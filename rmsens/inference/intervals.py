@@ -17,15 +17,15 @@ import pandas as pd
 
 from ..bootstrap.tails import Tails
 from ..core.arrays import as_list
-from ..core.errors import CoverageWarning, InputError, check_number, warn_all
+from ..core.errors import InputError, check_number
 from ..core.options import IntervalOptions, Options, documented, null_value
 from ..core.parallel import one_blas_thread
 from ..core.records import number, percent, same_precision
 from ..core.results import Limits
-from ..diagnostics.coverage_warnings import weight_cautions
 from .bounds import estimated_bounds
+from .coverage_warnings import coverage_cautions
 from .kinds import Inference, choose_inference
-from .results import Result, coverage_cautions, keeps_warnings, warn_of_solver
+from .results import Result, keeps_warnings, warn_of_solver
 from ..weighting.sensitivity import Allowance, Model, Pair, PerArm, check_model, describe
 from ..weighting.study import Study
 
@@ -293,7 +293,7 @@ def sensitivity_grid(
         cautions = coverage_cautions(plan, queries)
     else:
         limits, cautions = [Limits(math.nan, math.nan)] * len(models), ()
-        warn_all(dict.fromkeys(weight_cautions(plan.study, plan.method), CoverageWarning))
+        coverage_cautions(plan, queries=[])
     estimated = estimated_bounds(plan, models, [one.bounds for one in limits])
     rows = [
         (model.lam[0], model.delta[0], *ends, one.lower, one.upper)

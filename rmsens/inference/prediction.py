@@ -16,9 +16,10 @@ from ..core.errors import InputError, check_count
 from ..core.options import CurveOptions, Options, documented
 from ..core.records import number, percent, rounded_down
 from ..core.search import Path
+from .coverage_warnings import coverage_cautions
 from .kinds import choose_inference
 from .quantiles import Answer, QuantileTest, check_claim
-from .results import coverage_cautions, keeps_warnings
+from .results import keeps_warnings
 from ..weighting.sensitivity import Model, PerArm
 from ..weighting.study import Study
 
