@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from rmsens.bootstrap.equations import Equations, HiddenSet
     from rmsens.bootstrap.resamples import resample
     from rmsens.core.errors import CoverageWarning, DataWarning, InputError, RmsensWarning
-    from rmsens.diagnostics.balance import diagnose
+    from rmsens.inference.balance import diagnose
     from rmsens.inference.benchmarks import covariate_benchmarks
     from rmsens.inference.bounds import bounds, compare_routes
     from rmsens.inference.curve import confounded_share, robustness_curve
