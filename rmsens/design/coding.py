@@ -42,6 +42,12 @@ def _choose(values: list[Any], wanted: Any, given: pd.Series, argument: str, has
         f"{has}. Say which one is the {argument}, with {argument}= (--{argument}).{hint}"
     )
 
+
+def _choose_one(values: list[Any], wanted: Any, given: pd.Series, argument: str, has: str) -> Any:
+    if len(as_list(wanted)) > 1:
+        raise InputError(f'{argument} must be one value. To merge several, recode "{given.name}".')
+    return _choose(values, wanted, given, argument, has)[0]
+
 # %% ../../nbs/design/02_coding.ipynb #4dc98096
 FEW_IN_ARM = 10
 
@@ -85,10 +91,7 @@ def read_arms(read: pd.Series, given: pd.Series, treated: object, control: objec
         )
 
     def place(wanted: object, argument: str) -> int:
-        found = _choose(values, wanted, given, argument, has)
-        if len(as_list(wanted)) > 1:
-            raise InputError(f"{argument} must be one value. To merge arms, recode the treatment.")
-        return values.index(found[0])
+        return values.index(_choose_one(values, wanted, given, argument, has))
 
     second = 1 - place(treated, "treated") if control is None else place(control, "control")
     first = 1 - second if treated is None else place(treated, "treated")
@@ -118,13 +121,14 @@ def read_outcome(read: pd.Series, given: pd.Series, event: object) -> tuple[pd.S
     if event is None and read.dtype != "category" and not read.isin([0, 1]).all():
         return read, None
     values = sorted(read.unique().tolist())
-    has = f'outcome "{read.name}" holds {"labels" if read.dtype == "category" else "numbers"} ({listing(values, 6)})'
+    kind = "labels" if read.dtype == "category" else "numbers"
+    has = f'outcome "{read.name}" holds {kind} ({listing(values, 6)})'
     if len(values) > 2:
         raise InputError(
             f"{has}. It needs two values, or else numbers and no event: recode it. If a value means missing, "
             "read the file with it in na_values."
         )
-    counted = _choose(values, event, given, "event", has)[0]
+    counted = _choose_one(values, event, given, "event", has)
     return (read == counted).astype(float), listing([counted])
 
 # %% ../../nbs/design/02_coding.ipynb #b77e6847
@@ -221,13 +225,11 @@ def read_events(
     if event == [EVERY_OTHER]:
         if len(events) > 1 and censored != [NO_VALUE]:  # then some row must have that value
             _choose(values + left_out, censored, given, "censored", has)
-    elif event or not (censored and len(events) == 1):
-        events = (
-            _choose(values, event or None, given, "event", has)
-            if event or values != [1]
-            else values
-        )
-        if not event and (wording := _doubtful_wording(given)):
+    elif event:
+        events = _choose(values, event, given, "event", has)
+    elif not (censored and len(events) == 1):
+        events = values if values == [1] else _choose(values, None, given, "event", has)
+        if wording := _doubtful_wording(given):
             raise InputError(
                 f'{has}, and by the words "{wording}", {listing(events)} may mean that there was no event. '
                 "Say which one is the event, with event= (--event)."

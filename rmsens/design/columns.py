@@ -116,16 +116,11 @@ def attach(frame: pd.DataFrame, given: Mapping[str, Any]) -> tuple[pd.DataFrame,
     for role, value in named.items():
         if role == "fpc" and isinstance(value, Real) and value not in known:
             value = np.full(len(frame), value)
-        is_condition = (
-            role == "subset" and isinstance(value, str) and folded(value) not in map(folded, known)
-        )
+        is_text, is_list = isinstance(value, str), isinstance(value, list | tuple)
+        is_condition = role == "subset" and is_text and folded(value) not in map(folded, known)
         if is_condition or (role == "replicate_weights" and np.ndim(value) < 2):
             continue
-        if (
-            role == "scores"
-            and isinstance(value, list | tuple)
-            and all(isinstance(one, str) for one in value)
-        ):
+        if role == "scores" and is_list and all(isinstance(one, str) for one in value):
             named[role] = [find_name(known, name, role) for name in value]
         elif isinstance(value, Hashable):
             named[role] = find_name(known, value, role)

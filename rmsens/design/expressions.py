@@ -169,25 +169,19 @@ def _compare(kind: type, left: Any, right: Any) -> Any:
     if kind not in _COMPARISONS or any(isinstance(one, list | tuple) for one in (left, right)):
         raise TypeError("write is.na(x) for a missing value, and x %in% c(1, 2) for a list")
     comparison, exchanged = _COMPARISONS[kind]
-    match isinstance(left, pd.Series), isinstance(right, pd.Series):
-        case True, True:
-            return with_column(left, comparison, right)
-        case True, False:
-            return with_values(left, comparison, [right])
-        case False, True:
-            return with_values(right, exchanged, [left])
-    return comparison(left, right)
+    if not isinstance(left, pd.Series):
+        left, comparison, right = right, exchanged, left
+    if isinstance(right, pd.Series):
+        return with_column(left, comparison, right)
+    is_column = isinstance(left, pd.Series)
+    return with_values(left, comparison, [right]) if is_column else comparison(left, right)
 
 
 def _among(value: Any, *items: Any) -> Any:
-    constants = [item for item in _combine(*items) if not isinstance(item, pd.Series)]
-    found = (
-        with_values(value, operator.eq, constants)
-        if isinstance(value, pd.Series)
-        else value in constants
-    )
-    columns = (item for item in _combine(*items) if isinstance(item, pd.Series))
-    return reduce(operator.or_, (_compare(ast.Eq, value, column) for column in columns), found)
+    values = _combine(*items)
+    if isinstance(value, pd.Series) and not any(isinstance(one, pd.Series) for one in values):
+        return with_values(value, operator.eq, values)
+    return reduce(operator.or_, (_compare(ast.Eq, value, one) for one in values))
 
 
 def _combine(*items: Any) -> list[Any]:

@@ -46,9 +46,8 @@ def _pieces(tokens: list[str], names: Names) -> Iterator[str]:
             name = token[1:-1] if token.startswith("`") else token
             yield names.placeholder(name) if is_name(token) else token
         else:
-            yield ast.unparse(
-                syntax_tree(["I", "(", *piece[1:-1], ")"] if piece[0] == "{" else piece, names)
-            )
+            call = ["I", "(", *piece[1:-1], ")"] if piece[0] == "{" else piece
+            yield ast.unparse(syntax_tree(call, names))
         piece = []
     if piece:
         raise SyntaxError("a bracket is never closed")
@@ -148,11 +147,9 @@ class Formula(NamedTuple):
     @property
     def only_as_factors(self) -> list[Hashable]:
         """The columns that enter as categories alone, as in `factor(site)`."""
-        codes = "\n".join(self.factors.values())
-        others = self.names.within(
-            re.sub(r"(?m)^(C|factor|as_factor|ordered|relevel)\(\w+[,)]", "", codes)
-        )
-        return [name for name in self.covariates if name not in others]
+        start = r"^(C|factor|as_factor|ordered|relevel)\(\w+[,)]"
+        rest = " ".join(re.sub(start, "", code) for code in self.factors.values())
+        return [name for name in self.covariates if name not in self.names.within(rest)]
 
     def written_out(self) -> str:
         """The formula term by term, so that it means the same on any frame that has its columns."""

@@ -41,9 +41,8 @@ def _set_numbers(column: pd.Series) -> pd.Series:
     if (labelled := as_labelled(column)) is not None and not labelled.codes.hasnans:
         return labelled.codes
     text = column.astype(object).mask(column.astype(str).str.match("original", case=False), "0")
-    return (
-        text.astype(str).where(column.notna()) if (numbers := as_numbers(text)) is None else numbers
-    )
+    numbers = as_numbers(text)
+    return text.astype(str).where(column.notna()) if numbers is None else numbers
 
 # %% ../../nbs/design/11_imputations.ipynb #44237a4e
 def with_every_unit(frame: pd.DataFrame, name: Hashable) -> pd.DataFrame:
@@ -79,10 +78,8 @@ def warn_of_mlong(frame: pd.DataFrame, units: Mask) -> None:
     for name in _named(frame, _KNOWN_INDEX):
         index = _set_numbers(frame[name])
         own = (index == (number := index[units].iloc[0])).to_numpy()
-        for message in (
-            _lacking_units(frame[own], frame) if number != 0 and own[units].all() else ()
-        ):
-            warn(message, DataWarning)
+        if number != 0 and own[units].all() and (said := _lacking_units(frame[own], frame)):
+            warn(said[0], DataWarning)
 
 # %% ../../nbs/design/11_imputations.ipynb #76a7dc67
 def _original(sets: dict[str, pd.DataFrame], name: Hashable, ignored: list[Hashable]) -> str | None:

@@ -132,7 +132,7 @@ def _continues(entry: Vector, times: Vector) -> bool:
 # %% ../../nbs/design/12_layout.ipynb #0b8371e0
 def check_entry(frame: pd.DataFrame, units: Mask, times: pd.Series) -> None:
     """Stop, or warn, if another column says that some of the `units` entered after time 0."""
-    ends, found = times.to_numpy(), []
+    ends, frame, found = times.to_numpy(), pd.DataFrame(frame), []  # with no attrs to copy
     for (name, column), following in zip(frame.items(), [*frame.columns[1:], None], strict=True):
         if name == times.name or column.dtype.kind not in "iufm":
             continue
@@ -192,10 +192,8 @@ def _looks_like_event(column: pd.Series) -> bool:
     if not _is_named_like("event", column.name) or not 2 <= column.nunique() <= 4:
         return False
     labels = [" ".join(words_of(label)) for label in column.dropna().unique()]
-    are_events = any(
-        len(one) <= 1 or (one != "no" and says_event(one) is not None) for one in labels
-    )
-    return are_events or words_of(column.name) != ["status"]
+    known = [one for one in labels if len(one) < 2 or (one != "no" and says_event(one) is not None)]
+    return bool(known) or words_of(column.name) != ["status"]
 
 
 def _looks_like_time(column: pd.Series, is_covariate: bool = False) -> bool:
@@ -217,15 +215,11 @@ def warn_of_censoring(
 
     The other half may be one of the `covariates`, but none of the columns `used` in other roles.
     """
-    others = (column for name, column in frame.items() if name not in used)
+    others, found = (one for name, one in pd.DataFrame(frame).items() if name not in used), []
     if is_event := _looks_like_event(frame[outcome]):
         found = [one.name for one in others if _looks_like_time(one, one.name in covariates)]
-    else:
-        found = (
-            [one.name for one in others if _looks_like_event(one)]
-            if _looks_like_time(frame[outcome])
-            else []
-        )
+    elif _looks_like_time(frame[outcome]):
+        found = [one.name for one in others if _looks_like_event(one)]
     if not found:
         return
     partner = max(found, key=lambda name: str(name)[:1].lower() == str(outcome)[:1].lower())

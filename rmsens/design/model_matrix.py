@@ -34,9 +34,8 @@ def _with_level(column: pd.Series) -> pd.Series:
 def _filled(column: pd.Series) -> pd.Series:
     if not column.hasnans:
         return column
-    return column.fillna(
-        column.mode()[0] if column.dtype == "category" else column.quantile(0.5, "lower")
-    )
+    is_category = column.dtype == "category"
+    return column.fillna(column.mode()[0] if is_category else column.quantile(0.5, "lower"))
 
 # %% ../../nbs/design/06_model_matrix.ipynb #5ff83bc5
 def _count_levels(column: pd.Series, name: Hashable) -> int:
@@ -63,10 +62,10 @@ def _block(name: Hashable, column: pd.Series) -> tuple[list[str], Any]:
         _count_levels(column, name)
         column, n = _with_level(column), len(column)
         indicators = csc_array((np.ones(n, bool), (np.arange(n), column.cat.codes.to_numpy())))
-        first = int(indicators.shape[1] > 1)
-        return [f"{name} = {level}" for level in column.cat.categories[first:]], indicators[
-            :, first:
-        ]
+        kept = slice(
+            int(indicators.shape[1] > 1), None
+        )  # all levels but the first, if there are two
+        return [f"{name} = {level}" for level in column.cat.categories[kept]], indicators[:, kept]
     if column.hasnans:
         return [str(name), f"{name} is missing"], np.column_stack([_filled(column), column.isna()])
     return [str(name)], column.to_numpy(dtype=float)[:, None]
@@ -105,17 +104,13 @@ def _factor_value(formula: Formula, factor: str, rows: pd.DataFrame) -> tuple[An
     try:
         value = FactorEvaluator(rows, formula.names).plain(ast.parse(code, mode="eval").body)
         if isinstance(parts := getattr(value, "__wrapped__", value), dict):
-            parts = {
-                key: np.asarray(one) for key, one in parts.items() if not str(key).startswith("__")
-            }
+            parts = {k: np.asarray(one) for k, one in parts.items() if not str(k).startswith("__")}
         return value, pd.DataFrame(parts)
     except MemoryError:
         raise
     except Exception as error:  # anything that the formula's own code raises
-        reason = formula.names.restore(str(error))
-        raise InputError(
-            f'the term "{formula.shown(factor)}" could not be evaluated: {reason}'
-        ) from error
+        shown, reason = formula.shown(factor), formula.names.restore(str(error))
+        raise InputError(f'the term "{shown}" could not be evaluated: {reason}') from error
 
 # %% ../../nbs/design/06_model_matrix.ipynb #b3cc81a1
 def _refuse_gaps(name: str, gaps: Any, index: pd.Index) -> None:
@@ -176,17 +171,12 @@ def columns_from_formula(formula: Formula, frame: pd.DataFrame) -> tuple[Matrix,
         for name in part.columns
     ]
     keep = np.flatnonzero([bool(term.sources) for term in terms])  # all but the intercept
-    matrix = (
-        stored(csc_array(built.__wrapped__)[:, keep]) if sparse else built.to_numpy(float)[:, keep]
-    )
-    terms = [terms[j] for j in keep]
+    matrix = csc_array(built.__wrapped__)[:, keep] if sparse else built.to_numpy(float)[:, keep]
+    matrix, terms = stored(matrix) if sparse else matrix, [terms[j] for j in keep]
     for j in np.flatnonzero(~np.isfinite(np.full(n, 1 / n) @ matrix)):
         _refuse_gaps(terms[j].name, ~np.isfinite(matrix[:, j]), frame.index)
-    called = formula.names.within(
-        " ".join(code for code in formula.factors.values() if "(" in code)
-    )
-    gappy = [
-        name for name, c in frame.items() if c.hasnans and (name in called or c.dtype != "category")
-    ]
+    called = formula.names.within(" ".join(one for one in formula.factors.values() if "(" in one))
+    filled = [name for name in frame if name in called or frame[name].dtype != "category"]
+    gappy = [name for name in filled if frame[name].hasnans]
     terms += [Term(f"{name} is missing", frozenset([name])) for name in gappy]
     return append_column(matrix, frame[gappy].isna()) if gappy else matrix, terms

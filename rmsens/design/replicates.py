@@ -105,7 +105,7 @@ def _is_replicate_zero(frame: pd.DataFrame, name: Hashable, weights: Hashable) -
 def replicate_columns(frame: pd.DataFrame, given: Any, weights: Hashable) -> list[Hashable]:
     """The columns that `given` names: a list, or one regular expression."""
     if isinstance(given, str | re.Pattern):
-        given = _matching(frame, getattr(given, "pattern", given), weights)
+        given = _matching(frame, given if isinstance(given, str) else given.pattern, weights)
     names = [find_name(list(frame.columns), name, "replicate weight") for name in as_list(given)]
     names = [name for name in names if not _is_flag(frame, name)]
     numbered = {kind for kind in map(_series, names) if "#" in kind}
@@ -171,16 +171,14 @@ def with_replicates(
     sampling: Sampling, columns: pd.DataFrame, weights: Vector, given: Mapping[str, Any]
 ) -> Sampling:
     """`sampling` with the replicate weights `columns`, as the study's arguments `given` describe them."""
-    kind, scale = (
-        given.get("replicate_type") and str(given["replicate_type"]).lower(),
-        given.get("replicate_scale"),
-    )
-    read, scales = np.empty(columns.shape), _scales(columns.shape[1], kind, given.get("rho"), scale)
+    kind, rho, scale = map(given.get, ["replicate_type", "rho", "replicate_scale"])
+    kind = None if kind is None else str(kind).lower()
+    read, scales = np.empty(columns.shape), _scales(columns.shape[1], kind, rho, scale)
     for place, (name, column) in enumerate(columns.items()):
         read[:, place] = numbers = as_quantity(column, "replicate weight")
         fault = f'replicate weight "{name}" is missing or infinite'
         refuse_rows(~np.isfinite(numbers), fault, "Correct them.")
-    rho = (given.get("rho") or 0.0) if kind in ("brr", "fay") and scale is None else None
+    rho = (rho or 0.0) if kind in ("brr", "fay") and scale is None else None
     if rho is not None and any(np.isin(read, pair).all() for pair in [(0, 1), (-1, 1), (1, 2)]):
         read = weights[:, None] * np.where(read == 1, 2 - rho, rho)
     for name in columns.columns[~(read.sum(axis=0) > 0)]:
@@ -194,6 +192,5 @@ def with_replicates(
     _check_factors(read, weights, scales, rho)
     if given.get("replicate_df") is not None:
         df = round(check_number("replicate_df", given["replicate_df"], 1, len(scales)))
-    return replace(
-        sampling, replicates=read / weights[:, None], replicate_scales=scales, replicate_df=df
-    )
+    factors = read / weights[:, None]
+    return replace(sampling, replicates=factors, replicate_scales=scales, replicate_df=df)

@@ -53,10 +53,8 @@ def code_or_label(column: pd.Series, value: object) -> object:
         )
     if len(codes := by_label or by_code) != 1:
         return value
-    holds_codes = column.dtype.kind in "iuf" or (
-        isinstance(codes[0], str) and codes[0] in [*column]
-    )
-    return codes[0] if holds_codes else level_names(labels)[codes[0]]
+    is_cell = isinstance(codes[0], str) and column.isin(codes).any()
+    return codes[0] if is_cell or column.dtype.kind in "iuf" else level_names(labels)[codes[0]]
 
 
 def named_values(values: list[Any], wanted: Any, column: pd.Series) -> list[Any]:
@@ -99,8 +97,7 @@ class Labelled(NamedTuple):
 
     def as_text(self) -> pd.Series:
         """Each row's label, or its code if it has none."""
-        codes = self.codes.astype("category")
-        texts = {code: self.labels.get(code) or listing([code]) for code in codes.cat.categories}
+        texts = {c: self.labels.get(c) or listing([c]) for c in self.codes.dropna().unique()}
         return self.codes.map(texts).astype("category")
 
     def as_numbers(self) -> pd.Series:
@@ -133,11 +130,8 @@ def as_labelled(column: pd.Series) -> Labelled | None:
     if column.dtype.kind not in "iuf":
         text = as_labels(column).astype(object)
         levels = text.dropna().unique().tolist()
-        if (
-            not labels
-            and len(levels) <= MAX_LEVELS
-            and any(map(_TOP_CODE.fullmatch, map(folded, levels)))
-        ):
+        few = levels if len(levels) <= MAX_LEVELS else []
+        if not labels and any(_TOP_CODE.fullmatch(folded(level)) for level in few):
             labels = {label_number(level): level for level in levels}
         if not labels:
             return None
@@ -152,9 +146,8 @@ def as_labelled(column: pd.Series) -> Labelled | None:
 # %% ../../nbs/design/00_values.ipynb #cbbe4624
 def as_category(column: pd.Series) -> pd.Series:
     """`column` as labels. Letter case counts only if the frame lists it among its identifiers."""
-    labels = as_labels(column, column.name in column.attrs.get("identifiers", ())).astype(
-        "category"
-    )
+    keep_case = column.name in column.attrs.get("identifiers", ())
+    labels = as_labels(column, keep_case).astype("category")
     labels.attrs = column.attrs
     return labels
 
@@ -171,9 +164,8 @@ def as_operand(value: Any, texts: Sequence[str] = ()) -> Any:
     if looks_like_dates(value):
         return as_dates(value)
     levels = (labels := as_category(value)).cat.categories.tolist()
-    if {*map(folded, texts)} & {*map(folded, levels)} or (
-        value.dtype == "category" and lookalikes(levels)
-    ):
+    is_quoted = {*map(folded, texts)} & {*map(folded, levels)}
+    if is_quoted or (value.dtype == "category" and lookalikes(levels)):
         return labels
     return labels if (numbers := as_numbers(value)) is None else as_decimals(numbers)
 
@@ -239,22 +231,18 @@ def _support(numbers: Sequence[float], column: pd.Series) -> int:
 
 
 def _check_range(column: Labelled, comparison: Comparison, numbers: list[float], said: str) -> None:
-    top, needed = column.codes.max(), 2 if comparison is operator.eq else 1
-    is_known = (
-        _support(numbers, column.codes) >= needed or np.isin(numbers, [0, *column.labels]).any()
-    )
+    top, has_label = column.codes.max(), np.isin(numbers, [0, *column.labels]).any()
+    fits = _support(numbers, column.codes) >= (2 if comparison is operator.eq else 1)
     if max(numbers) > top and _TOP_CODE.fullmatch(folded(label := column.labels.get(top, ""))):
         warn(f'{said}, but all values from {top:g} up are recorded as "{label}".', DataWarning)
-    elif column.shown and not is_known:
+    elif column.shown and not (fits or has_label):
         warn(f"{said}, which is not among its codes ({code_list(column.labels)}).", DataWarning)
 
 # %% ../../nbs/design/00_values.ipynb #76167836
 def _with_numbers(column: Labelled, comparison: Comparison, numbers: list[float]) -> pd.Series:
     codes, stated, name = column.codes, column.stated, column.codes.name
-    by_code, said = (
-        _holds(codes, comparison, numbers),
-        f'"{name}" is compared with {listing(numbers)}',
-    )
+    by_code = _holds(codes, comparison, numbers)
+    said = f'"{name}" is compared with {listing(numbers)}'
     if not column.has_two_readings:
         _check_range(column, comparison, numbers, said)
         return by_code
