@@ -19,8 +19,7 @@ from ..core.errors import DataWarning, InputError, listing, warn
 from .columns import MAX_ARMS
 from .values import code_or_label, is_same, named_values
 from ..inputs.cells import folded
-from ..inputs.missing import is_reserved, sentinels
-from ..inputs.value_labels import is_no_answer, numeric_labels
+from ..inputs.codes import is_no_answer, is_reserved, numeric_labels, sentinels
 
 # %% ../../nbs/design/02_coding.ipynb #baca4b61
 def _has(role: str, name: Hashable, values: list[Any]) -> str:

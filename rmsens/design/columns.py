@@ -16,19 +16,10 @@ import pandas as pd
 
 from ..core.errors import InputError, listing
 from .values import as_category, as_labelled
-from rmsens.inputs.cells import (
-    as_numbers,
-    as_text,
-    few_spellings,
-    folded,
-    holds_ticks,
-    looks_like_dates,
-    read_cells,
-)
-from ..inputs.durations import in_stored_unit
-from ..inputs.numerals import lookalikes
-from ..inputs.precision import as_decimals
-from ..inputs.value_labels import label_pairs, level_names, value_labels
+from ..inputs.cells import as_text, few_spellings, folded
+from ..inputs.codes import label_pairs, level_names, value_labels
+from ..inputs.numerals import as_decimals, as_numbers, holds_ticks, lookalikes, read_cells
+from ..inputs.times import in_stored_unit, looks_like_dates
 
 # %% ../../nbs/design/01_columns.ipynb #81424a71
 def _without_r_missing(data: pd.DataFrame) -> pd.DataFrame:

@@ -18,9 +18,8 @@ from ..core.arrays import MAX_LEVELS
 from ..core.errors import DataWarning, InputError, listing, warn
 from .values import as_labelled, is_same
 from ..inputs.cells import as_text, few_spellings, merge_spellings
-from ..inputs.missing import is_reserved, sentinels
+from ..inputs.codes import apart, is_no_answer, is_reserved, numeric_labels, sentinels
 from ..inputs.numerals import lookalikes
-from ..inputs.value_labels import apart, is_no_answer, numeric_labels
 
 # %% ../../nbs/design/03_data_checks.ipynb #42e9ff3c
 def _doubts(column: pd.Series) -> Mapping[str, str]:

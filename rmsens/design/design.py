@@ -43,8 +43,8 @@ from .model_matrix import Term, append_column, columns_from_formula, columns_fro
 from .replicates import replicate_columns, with_replicates
 from .sampling import Sampling
 from .selection import check_clusters, read_population, read_sampling, spread_out
+from ..inputs.codes import numeric_labels
 from ..inputs.numerals import lookalikes
-from ..inputs.value_labels import numeric_labels
 
 # %% ../../nbs/design/13_design.ipynb #e6ca3d4d
 LEARNED = "cross-fitted "  # the start of the name of a column of a learner's propensity scores

@@ -29,8 +29,8 @@ from rmsens.design.values import (
     with_values,
 )
 from ..inputs.cells import folded
-from ..inputs.durations import in_stored_unit
-from ..inputs.precision import as_decimals
+from ..inputs.numerals import as_decimals
+from ..inputs.times import in_stored_unit
 
 # %% ../../nbs/design/04_expressions.ipynb #6f3ac068
 @dataclass

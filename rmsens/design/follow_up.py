@@ -29,9 +29,9 @@ from ..core.records import number, rounded_down
 from .coding import EVERY_OTHER, MAX_STATUSES, NO_VALUE, read_events, says_event
 from .columns import MAX_ARMS, as_quantity, refuse_rows
 from .values import is_same, named_values
-from ..inputs.cells import folded, looks_like_dates
-from ..inputs.durations import counted_in, read_durations
-from ..inputs.precision import as_decimals
+from ..inputs.cells import folded
+from ..inputs.numerals import as_decimals
+from ..inputs.times import counted_in, looks_like_dates, read_durations
 
 # %% ../../nbs/design/10_follow_up.ipynb #5168058a
 MEASURES = {"risk": "risk", "rmst": "restricted mean survival time"}

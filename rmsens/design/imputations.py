@@ -19,7 +19,7 @@ from ..core.arrays import Mask
 from ..core.errors import DataWarning, InputError, listing, warn
 from .columns import refuse_rows
 from .values import as_labelled
-from ..inputs.cells import as_numbers
+from ..inputs.numerals import as_numbers
 
 # %% ../../nbs/design/11_imputations.ipynb #85db7f83
 _KNOWN_INDEX = re.compile(r"(?i)x?\.imp|x?_?mi_m|x?_mj|x?_?imputation_")

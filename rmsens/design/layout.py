@@ -15,7 +15,7 @@ import pandas as pd
 from ..core.arrays import Indices, Mask, Vector
 from ..core.errors import DataWarning, InputError, listing, warn
 from .coding import says_event, words_of
-from ..inputs.durations import counted_in
+from ..inputs.times import counted_in
 
 # %% ../../nbs/design/12_layout.ipynb #fa9c8521
 def _first_two_rows(unit: Indices) -> tuple[Indices, Indices]:

@@ -26,7 +26,7 @@ from rmsens.design.data_checks import (
 from .expressions import condition
 from .sampling import Sampling
 from ..inputs.cells import as_text, is_missing
-from ..inputs.value_labels import numeric_labels
+from ..inputs.codes import numeric_labels
 
 # %% ../../nbs/design/08_selection.ipynb #18fa8e8e
 def _read_subset(

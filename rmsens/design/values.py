@@ -19,11 +19,10 @@ import pandas as pd
 
 from ..core.arrays import MAX_LEVELS, as_list
 from ..core.errors import DataWarning, InputError, listing, warn
-from ..inputs.cells import as_labels, as_numbers, folded, looks_like_dates
-from ..inputs.dates import as_dates, parse_date
-from ..inputs.numerals import as_number, lookalikes
-from ..inputs.precision import as_decimals
-from ..inputs.value_labels import code_list, level_names, numeric_labels, value_labels
+from ..inputs.cells import as_labels, folded
+from ..inputs.codes import code_list, level_names, numeric_labels, value_labels
+from ..inputs.numerals import as_decimals, as_number, as_numbers, lookalikes
+from ..inputs.times import as_dates, looks_like_dates, parse_date
 
 # %% ../../nbs/design/00_values.ipynb #a1eae1ab
 def is_same(value: object, wanted: Any) -> bool:
