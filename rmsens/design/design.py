@@ -73,12 +73,6 @@ class Design:
     follow_up: FollowUp | None = None  # for a censored outcome
     arms: Arms | None = None  # if the units are of three or more arms
     all_arms: "Design | None" = None  # if the units are two arms of that larger design
-    cautions: tuple[str, ...] = ()
-    coverage_cautions: tuple[str, ...] = ()
-
-    @property
-    def unanswered(self) -> tuple[str, ...]:
-        return self.notes
 
     @property
     def covariates(self) -> list[Hashable]:
@@ -352,12 +346,6 @@ def build_design(
     **given: Any,
 ) -> Design:
     """The design that the arguments of a `Study` describe. A formula's dot leaves out the columns `reserved`."""
-    if given.get("endpoint"):
-        given |= given["endpoint"]._asdict()
-    if given.get("replicates"):
-        given |= given["replicates"].given
-    if given.get("arm_scores"):
-        given["scores"] = given["arm_scores"]
     given |= {"outcome": outcome, "treatment": treatment, "covariates": covariates}
     check_choice("missing", given.setdefault("missing", "error"), ("error", "drop", "indicator"))
     if not len(frame):
@@ -395,7 +383,6 @@ def build_design(
     )
     design = design if time is None else with_columns(design, rows[[time]], "time")
     design = _with_sampling(design, frame, columns, roles, given)
-    scores = [] if given.get("arm_scores") else scores
     if len(scores) not in (0, len(design.arms.labels) if design.arms else 1):
         raise InputError("scores must be one column for two arms, or else a column for each arm.")
     for name in scores:
