@@ -328,7 +328,7 @@ def test_dates_in_a_subset(days):
     [
         (DAYS, "'02/01/2020'", "ambiguous"),
         (np.resize(["01/02/2020", "03/02/2020"], N), "'2020-02-01'", 'column "day".*ambiguous'),
-        (np.resize(["01/20/2020", "20/01/2020"], N), "'2020-02-01'", "day first in some"),
+        (np.resize(["01/20/2020", "20/01/2020"], N), "'2020-02-01'", 'column "day".*ambiguous'),
         (DAYS.dt.strftime("%m/%d/%y"), "'2020-02-01'", "four-digit year"),
         (DAYS, "'2020-02-31'", "not a date"),
         (DAYS, "2020", "holds dates"),
