@@ -1,6 +1,7 @@
 """Inference on quantiles of confounding: each search against the test that it inverts."""
 
 import math
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ import rmsens
 STEP = math.exp(2**-12)
 
 
+@cache
 def strong(kind, seed=0, n=200):
     """A study with an effect that takes some explaining."""
     frame = make_frame(kind, seed, n)
@@ -25,6 +27,11 @@ def strong(kind, seed=0, n=200):
             else frame.y + frame.z * frame.y.std()
         )
     )
+
+
+@cache
+def resamples_of(kind):
+    return rmsens.resample(strong(kind), 120, rng=0)
 
 
 OPTIONS = [
@@ -41,7 +48,7 @@ OPTIONS = [
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 def test_the_curve_is_the_edge_of_the_rejected_claims(kind, options):
     study = strong(kind)
-    options = options | {"resamples": rmsens.resample(study, 120, rng=0)}
+    options = options | {"resamples": resamples_of(kind)}
     table = rmsens.robustness_curve(study, [1, 0.98, 0.9, 0.3], method="paper", **options).table
     assert table.lam.is_monotonic_decreasing and table.lam[0] > 1
     for quantile, lam in table.to_numpy():
@@ -56,7 +63,7 @@ def test_the_curve_is_the_edge_of_the_rejected_claims(kind, options):
 @pytest.mark.parametrize("scope", ["arms", "population"])
 def test_the_least_share_is_the_first_that_is_not_rejected(scope):
     study = strong("plain")
-    options = {"scope": scope, "resamples": rmsens.resample(study, 120, rng=0)}
+    options = {"scope": scope, "resamples": resamples_of("plain")}
     table = rmsens.confounded_share(study, [1, 2, 1000], method="paper", **options).table
     assert table.share[0] > table.share[1] > table.share[2] == 0
     for lam, share in table.to_numpy()[:2]:
@@ -144,7 +151,7 @@ def test_population_quantiles_share_zeta_by_bonferroni(scope):
 
 def test_the_prediction_set_meets_the_curve_on_the_diagonal():
     study = strong("plain")
-    resamples = rmsens.resample(study, 120, rng=0)
+    resamples = resamples_of("plain")
     region = rmsens.prediction_set(study, 0.98, method="paper", n_points=9, resamples=resamples)
     lam = rmsens.robustness_curve(study, [0.98], method="paper", resamples=resamples).table.lam[0]
     assert_allclose(region.table.iloc[4], lam)

@@ -90,7 +90,7 @@ class _Program(NamedTuple):
     def drawn(self) -> Vector:
         """For each entry of `x`, how often its unit was drawn. It is 1 for theta."""
         each = np.repeat(self.counts, np.prod(self.shape[1:], dtype=int))
-        return np.r_[np.ones(self.d), np.resize(each, len(self.low) - self.d)]
+        return np.concatenate([np.ones(self.d), np.resize(each, len(self.low) - self.d)])
 
 
 def _ranges(hidden: HiddenSet, epsilon: float, d: int) -> tuple[Vector, Vector]:
@@ -107,9 +107,9 @@ _STEP = 1e-5  # near the cube root of machine precision, as central differences 
 
 def _jacobian(program: _Program, x: Vector, size: Vector) -> Matrix:
     """Derivatives of the equations' means in `x`, whose entries have the typical `size`."""
-    places, n, rows = np.arange(len(x)), len(program.counts), {}
-    together = [group for layer in program.layers(places) for group in layer.reshape(n, -1).T]
-    for group in [*places[: program.d, None], *together]:
+    places, rows = np.arange(len(x)), dict[int, Vector]()
+    layers = places[program.d :].reshape(len(program.layers(x)), len(program.counts), -1)
+    for group in [*places[: program.d, None], *np.hstack(list(layers)).T]:
         step = np.bincount(group, _STEP * size[group], len(x))
         ahead, behind = (np.clip(x + way, program.low, program.up) for way in (step, -step))
         change, run = program.terms(ahead) - program.terms(behind), (ahead - behind)[group, None]
