@@ -231,17 +231,16 @@ def augmented_bootstrap(
     epsilon = check_number("epsilon", epsilon, 0, sys.float_info.max)
     parts, n = _pieces_and_size(optimiser, hidden, pieces, n)
     resamples = _resamples(counts, n_resamples, n, seed := as_seed(rng))
-    rank, programs = (
-        tail_rank(tails.share, len(resamples)),
-        _Programs(optimiser, parts, epsilon, tails.sides),
-    )
+    rank = tail_rank(tails.share, len(resamples))
+    programs = _Programs(optimiser, parts, epsilon, tails.sides)
     # The sample goes first, so that a mistake shows at once.
     bounds = _solve_resample(programs, np.ones_like(resamples[0]()).copy).max(axis=1)
     workers: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress, "label": "Solving resamples"}
     values = np.array(run_tasks(_solve_resample, programs, resamples, **workers))
     whole, asked = values.max(axis=2), [int(sign > 0) for sign in tails.sides]
     n_infinite = int(np.isinf(whole[:, asked]).any(axis=1).sum())
-    if (also := ", and the sample itself," if np.isinf(bounds[asked]).any() else "") or n_infinite:
+    also = ", and the sample itself," if np.isinf(bounds[asked]).any() else ""
+    if n_infinite or also:
         warn(
             f"{n_infinite:,} of {len(values):,} resamples{also} had a program that was "
             "infeasible, unbounded or unsolved. They count as infinite, which can only widen "

@@ -89,12 +89,11 @@ def weights_if_any(sample: Sample, cases: Vector) -> Weights | None:
 class _Unfitted(NamedTuple):
     sample: Sample
     counts: Counts
-    keep: bool
 
 
-def _fit_batch(unfitted: _Unfitted, indices: range) -> Fits:
+def _fit_batch(unfitted: _Unfitted, task: tuple[range, bool]) -> Fits:
     checkpoint()
-    sample, counts, keep = unfitted
+    (sample, counts), (indices, keep) = unfitted, task
     cases = counts.masses(sample, indices)
     totals = arm_totals(sample, cases[:, : len(sample.order)])
     if not sample.is_plain:
@@ -172,10 +171,10 @@ def fit_draws(sample: Sample, counts: Counts, n_draws: int, workers: Workers) ->
     n = len(sample.order)
     if counts.stored is None and n_draws * counts.rows(sample, range(1)).size <= 16 * KEPT_CELLS:
         counts = Counts(counts.seed, counts.rows(sample, range(n_draws)))
-    unfitted = _Unfitted(sample, counts, keep=n_draws * n <= KEPT_CELLS)
+    tasks = [(indices, n_draws * n <= KEPT_CELLS) for indices in batches(n_draws, n)]
     small = is_small(n_draws, n) or (n < FEW_UNITS and not sample.is_plain)
     how: dict[str, Any] = {"label": "Fitting resamples", "small": small, **workers._asdict()}
-    done = run_tasks(_fit_batch, unfitted, batches(n_draws, n), **how)
+    done = run_tasks(_fit_batch, _Unfitted(sample, counts), tasks, **how)
     kept = [batch.kept for batch in done if batch.kept is not None]
     fits = Fits(
         np.concatenate([batch.estimates for batch in done]),

@@ -17,7 +17,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self, cast
 import numpy as np
 
 from ..analytic.band import Crossing, find_band
-from ..analytic.estimators import Estimator, Solved, estimator_of, solve_both
+from ..analytic.estimators import Estimator, Solved, estimator_of, solve_both, solve_limits
 from ..bootstrap.limits import ResampledMethod, find_limits, measure_bias, run_round
 from ..bootstrap.resamples import Resamples, check_resampled, check_study, resample
 from ..bootstrap.tails import Tails, student_tails, tail_rank
@@ -123,6 +123,11 @@ class Inference(ABC):
         """What every result should say about it, starting with its name."""
         return (f"Inference: {self.name}.",)
 
+    @property
+    def superpopulation(self) -> bool:
+        """Whether it tests the population's quantiles of confounding, and not the sample's."""
+        return bool(self.options.superpopulation) or not self.uses_resamples
+
     def changed(self, **options: Any) -> Self:
         """The same inference with another level, alternative or zeta. It keeps its resamples."""
         return replace(self, options=replace(self.options, resamples=self.resamples, **options))
@@ -137,8 +142,9 @@ class Inference(ABC):
         return Query(model, tails, (1 - tails.zeta) ** (0.5 if model.scope == "arms" else 1))
 
     def test_tails(self, n_quantiles: int) -> Tails:
-        """How tests at this many quantiles spend theirs, if `first_steps` allows for their number."""
-        return cast(Tails, self.method.test_tails(self.options, 1))
+        """How simultaneous tests at this many quantiles spend theirs."""
+        options = replace(self.options, superpopulation=self.superpopulation)
+        return cast(Tails, self.method.test_tails(options, n_quantiles))
 
     def constraints(self, query: Query) -> Any:
         """The query's model in the method's own terms."""
@@ -191,8 +197,7 @@ class Bootstrap(Inference):
         return student_tails(super().interval_tails(model), self.study.sample.sampling)
 
     def test_tails(self, n_quantiles: int) -> Tails:
-        tails = self.method.test_tails(self.options, n_quantiles)
-        return student_tails(tails, self.study.sample.sampling)
+        return student_tails(super().test_tails(n_quantiles), self.study.sample.sampling)
 
     def limits(self, queries: Sequence[Query]) -> list[Limits]:
         cells = [(self.constraints(query), query.tails) for query in queries]
@@ -212,9 +217,8 @@ class Bootstrap(Inference):
         draws, rank = self.resamples.draws, tail_rank(query.tails.share, self.resamples.n_resamples)
         goal = Goal(sign, sign * draws.sample.level(null), rank, self.method, query.cover, options)
         tasks = dict(enumerate((first_step, path, goal) for path in paths))
-        return [
-            *run_round(draws, tasks, options, "Finding tipping points", 2 * len(paths)).values()
-        ]
+        steps = run_round(draws, tasks, options, "Finding tipping points", 2 * len(paths))
+        return list(steps.values())
 
 # %% ../../nbs/inference/01_kinds.ipynb #79201fa3
 @dataclass(frozen=True, eq=False)
@@ -242,9 +246,8 @@ class Analytic(Inference):
             "and use no random numbers.",
         )
 
-    @property
-    def _unit(self) -> float:
-        return 1.0 if self.study.is_ratio else self.study.sample.scale
+    def test_tails(self, n_quantiles: int) -> Tails:
+        return super().test_tails(1)  # the band allows for their number
 
     def changed(self, **options: Any) -> Self:
         vars(same := super().changed(**options))["estimator"] = self.estimator
@@ -255,28 +258,29 @@ class Analytic(Inference):
         workers: dict[str, Any] = {"n_jobs": self.options.n_jobs, "progress": self.options.progress}
         return run_tasks(function, self.estimator, tasks, label=label, small=small, **workers)
 
-    def _solved(self, models: list[Model]) -> list[Solved]:
-        if len(models) == 1 and (known := self.last.get(models[0])):
-            return [known]
-        solve = partial(solve_both, corrected=self.options.bias_correction)
-        found = self._run("Solving the bounds", len(models), solve, models)
-        self.last.clear()
-        self.last[models[-1]] = found[-1]
+    def _solved(self, model: Model) -> Solved:
+        if (found := self.last.get(model)) is None:
+            solve = partial(solve_both, corrected=self.options.bias_correction)
+            (found,) = self._run("Solving the bounds", 1, solve, [model])
+            self.last.clear()
+            self.last[model] = found
         return found
 
     def limits(self, queries: Sequence[Query]) -> list[Limits]:
-        found = zip(self._solved([query.model for query in queries]), queries, strict=True)
-        return [one.limits(query.tails, self._unit, self.study.is_ratio) for one, query in found]
+        if len(queries) == 1:
+            return [self._solved(queries[0].model).limits(queries[0].tails)]
+        tasks = [(model, self.options.bias_correction, tails) for model, tails, _ in queries]
+        return self._run("Solving the bounds", len(tasks), solve_limits, tasks)
 
     def deviations(self, query: Query) -> list[Vector]:
-        (solved,) = self._solved([query.model])
-        return [solved.sides[sign].deviations for sign in query.tails.sides]
+        return [self._solved(query.model).sides[sign].deviations for sign in query.tails.sides]
 
     def bias(self, query: Query) -> float:
-        return self.estimator.bias(query.model, {}) / self._unit
+        return self.estimator.bias(query.model, {}) / self.estimator.unit
 
     def spread(self) -> float:
-        return self.estimator.estimate(1, Model((1, 1), (0, 0), "arms")).standard_error / self._unit
+        plain = self.estimator.estimate(1, Model((1, 1), (0, 0), "arms"))
+        return plain.standard_error / self.estimator.unit
 
     def first_steps(self, paths: Sequence[Path], query: Query, null: float) -> list[float]:
         (sign,), level = query.tails.sides, math.log(null) if self.study.is_ratio else null
@@ -293,12 +297,8 @@ def _choices(study: Study, options: Options, lam: Pair) -> tuple[Method, type[In
     method = METHODS.get(options.method, TIGHT)
     paper_only = options.zeta is not None or options.narrow or options.solver == "milp"
     is_open = options.method == "auto" and options.inference != Analytic.name
-    if (
-        is_open
-        and (paper_only or lam[0] != lam[1])
-        and not PAPER.refusal(study.uncalibrated.sample)
-    ):
-        method = PAPER
+    if is_open and (paper_only or lam[0] != lam[1]):
+        method = TIGHT if PAPER.refusal(study.uncalibrated.sample) else PAPER
     resampled = options.n_resamples is not None or options.resamples is not None
     usual = Bootstrap if resampled or not Analytic.supports(method) else Analytic
     return method, KINDS.get(options.inference, usual)

@@ -44,11 +44,6 @@ class QuantileTest:
         return null_value(self.plan.options.null, self.plan.study.is_ratio)
 
     @property
-    def superpopulation(self) -> bool:
-        """Whether the quantiles are the population's, and not the sample's."""
-        return bool(self.plan.options.superpopulation) or not self.plan.uses_resamples
-
-    @property
     def premise(self) -> str:
         """The null, as a clause that can follow "if"."""
         relation = {"greater": "at most ", "less": "at least "}.get(
@@ -62,7 +57,7 @@ class QuantileTest:
         """The request for the limits under `claim`."""
         tails = self.plan.test_tails(self.n_quantiles)
         budgets = self.n_quantiles * (2 if claim.scope == "arms" else 1)
-        return Query(claim, tails, 1 - tails.zeta / budgets if self.superpopulation else None)
+        return Query(claim, tails, 1 - tails.zeta / budgets if self.plan.superpopulation else None)
 
     def limits(self, claim: Model) -> Pair:
         """The two limits under `claim`."""
@@ -97,7 +92,7 @@ class Answer(Result):
     @property
     def superpopulation(self) -> bool:
         """Whether the quantiles are the population's, and not the sample's."""
-        return self.inquiry.superpopulation
+        return self.plan.superpopulation
 
     @property
     def notes(self) -> tuple[str, ...]:
