@@ -19,9 +19,10 @@ from ..core.errors import InputError, check_number
 from ..core.options import CurveOptions, Options, documented
 from ..core.records import number, percent, rounded_down
 from ..core.search import Path
+from .coverage_warnings import coverage_cautions
 from .kinds import Inference, choose_inference
 from .quantiles import Answer, QuantileTest, check_claim
-from .results import coverage_cautions, keeps_warnings
+from .results import keeps_warnings
 from ..weighting.sensitivity import Model
 from ..weighting.study import Study
 

@@ -16,7 +16,7 @@ from ..bootstrap.resamples import check_study
 from ..core.errors import CoverageWarning, InputError, collect_warnings, warn_all
 from ..core.options import Options, ValueOptions, documented, null_value
 from ..core.records import number, percent, rounded_down, same_precision
-from ..diagnostics.coverage_warnings import study_cautions
+from .coverage_warnings import study_cautions
 from .kinds import Inference, choose_inference, redrawn
 from .results import Result, keeps_warnings
 from ..weighting.sensitivity import check_model

@@ -16,9 +16,10 @@ from ..bootstrap.resamples import check_study
 from ..core.options import Options, TestOptions, documented, null_value
 from ..core.records import number, percent
 from ..core.search import Path
+from .coverage_warnings import coverage_cautions
 from .intervals import span
 from .kinds import Inference, Query, choose_inference
-from .results import Result, coverage_cautions, keeps_warnings, warn_of_solver
+from .results import Result, keeps_warnings, warn_of_solver
 from ..weighting.sensitivity import Model, Pair, PerArm, check_model, check_pair, describe
 from ..weighting.study import Study
 
