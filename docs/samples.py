@@ -14,10 +14,10 @@ import pandas as pd
 
 import rmsens
 from rmsens.analysis.analysis import Analysis
+from rmsens.analysis.phrases import typeset, written
 from rmsens.core.records import percent
-from rmsens.figures.scales import EffectScale, effect_axis
-from rmsens.figures.style import METHODS, new_axes, set_title
-from rmsens.manuscript.phrases import written
+from rmsens.figures.scales import EffectScale
+from rmsens.figures.style import METHODS, new_axes, set_scale, set_title
 
 DOCS = Path(__file__).parent
 
@@ -46,7 +46,7 @@ def intervals(analysis: Analysis, path: Path) -> None:
         one.method: one.grid.table.query("lam == 1") for one in (analysis.paper, analysis.tight)
     }
     scale = EffectScale(study.label(study.outcome))
-    effect_axis(ax, scale, scale.reach(pd.concat(tables)[["ci_lower", "ci_upper"]], 0.1), "x")
+    set_scale(ax, "x", scale.over(pd.concat(tables)[["ci_lower", "ci_upper"]], 0.1))
     for shift, (method, table) in zip((-0.19, 0.19), tables.items(), strict=True):
         (name, colour), y = METHODS[method], np.arange(len(table)) + shift
         ax.hlines(y, table.ci_lower, table.ci_upper, colour, "dashed", linewidth=1.2)
@@ -58,7 +58,8 @@ def intervals(analysis: Analysis, path: Path) -> None:
             place |= {"xytext": (5 * side, 0), "textcoords": "offset points", "color": colour}
             backing = {"facecolor": "white", "linewidth": 0, "pad": 0.5}
             for limit, height in zip(table[f"ci_{end}"], y, strict=True):
-                ax.annotate(written(limit, 1, 0), (limit, height), bbox=backing, **place)
+                text = typeset(written(limit, places=1, null=0))
+                ax.annotate(text, (limit, height), bbox=backing, **place)
     ax.set_yticks(range(len(table)), map(percent, table.delta))
     ax.set(
         ylim=(len(table) - 0.5, -0.5),

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import rmsens
+from rmsens.export import outputs
 from rmsens.inference.breakdown import FACTORS, SHARES
 
 QUICK = {"lam": [1, 2], "n_jobs": 1, "progress": False}
@@ -28,6 +29,22 @@ def make_study(effect=1.5, covariates=("a", "b"), **options):
 
 def strict_json(text):
     return json.loads(text, parse_constant=lambda token: pytest.fail(f"{token} is not JSON"))
+
+
+def skip_the_page(monkeypatch):
+    """For a test that reads only a report's JSON, notebook and data."""
+    monkeypatch.setattr("rmsens.manuscript.report.render", lambda *_: None)
+
+
+def sketch_the_figures(monkeypatch):
+    """For a test that opens no figure. Each is still laid out and drawn, but small, and only once."""
+
+    def sketch(figure, name, folder):
+        (path := folder / "figures" / f"{name}.png").parent.mkdir(exist_ok=True)
+        figure.savefig(path, dpi=30)
+        return path
+
+    monkeypatch.setattr(outputs, "save_figure", sketch)
 
 
 @pytest.fixture(scope="module")
@@ -111,15 +128,15 @@ def test_the_papers_method_is_called_more_conservative_only_where_it_was(
 ):
     at = both.tipping
     moved = replace(at, factor_limit=factor * at.factor_limit, share_limit=share * at.share_limit)
-    said = replace(both, beside=replace(both.paper, tipping=moved)).conclusion["tight"]
+    said = replace(both, beside=replace(both.paper, tipping=moved)).conclusion["other_method"]
     assert ("conservative" in said) == conservative
 
 
 @pytest.mark.parametrize(("gap", "said"), [(0.09, False), (-0.1004, True)])
-def test_imbalance_above_a_tenth_is_in_the_first_paragraph(both, gap, said):
+def test_imbalance_above_a_tenth_is_in_the_conclusion_and_the_summary(both, gap, said):
     seen = replace(both.diagnostics, balance=both.diagnostics.balance.assign(after=[0, gap]))
     analysis = replace(both, diagnostics=seen)
-    for text in (analysis.paragraphs[0], " ".join(repr(analysis).split())):
+    for text in (analysis.sentence, " ".join(repr(analysis).split())):
         assert ("0.1004 standard deviations in b" in text) == ("do not balance" in text) == said
 
 
@@ -195,12 +212,9 @@ def test_the_conclusion_says_when_its_limits_are_in_doubt():
     options = QUICK | {"lam": 1, "delta": 0, "method": "paper", "n_resamples": 400}
     skewed = rmsens.Study(make_data(0).assign(y=lambda d: np.exp(3 * d.a)), "y", "z")
     with pytest.warns(rmsens.RmsensWarning, match="too skewed"):
-        assert (
-            rmsens.analyze(skewed, **options)
-            .conclusion["finding"]
-            .endswith("narrow for these data.")
-        )
-    assert "too narrow" not in rmsens.analyze(make_study(0), **options).sentence
+        doubted = rmsens.analyze(skewed, **options)
+    assert doubted.conclusion["doubt"] in " ".join(repr(doubted).split())
+    assert "doubt" not in rmsens.analyze(make_study(0), **options).conclusion
 
 
 def test_the_summary_is_short_and_the_details_have_the_rest(both):

@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from studies import made_up, study_of
+from test_analysis import sketch_the_figures, skip_the_page
 from typer.testing import CliRunner
 
 import rmsens
+from rmsens.analysis.settings import model_arguments
 from rmsens.cli.commands import app
-from rmsens.export.archive import model_arguments, save_study
-from rmsens.export.bibliography import cited_in
-from rmsens.manuscript.paragraphs import methods_paragraph, results_paragraph
+from rmsens.manuscript.methods import cited_in, methods_paragraph
+from rmsens.manuscript.report import results_paragraph
+from rmsens.workflow.source import save_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::rmsens.RmsensWarning")
 CENSORED = {"outcome": "cause", "time": "days", "horizon": 1.0, "event": 1}
@@ -63,8 +65,7 @@ def test_the_flags_and_the_stored_study_give_the_librarys_limits(case, tmp_path,
     data_for(model).to_csv("study.csv", index=False)
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in model.items()]
     line = "analyze study.csv --covariates a,b --lam 1.5 --delta 0 --jobs 1 --json --null 0.999 --out out"
-    monkeypatch.setattr("rmsens.workflow.folder.compute_views", lambda methods: None)
-    monkeypatch.setattr("rmsens.workflow.folder.render", lambda *arguments: None)
+    skip_the_page(monkeypatch)
     done = CliRunner().invoke(app, [*shlex.split(line), *flags, "--no-progress"])
     assert done.exit_code == 0, done.output
     found, study = json.loads(done.stdout), study_for(model)
@@ -127,7 +128,8 @@ def test_the_methods_describe_the_weights_that_were_used(model, said, unsaid):
     assert said in methods and unsaid not in methods
 
 
-def test_both_methods_where_only_the_tight_one_has_a_delta(tmp_path):
+def test_both_methods_where_only_the_tight_one_has_a_delta(tmp_path, monkeypatch):
+    sketch_the_figures(monkeypatch)
     study = study_for({"estimand": "att", "outcome": "ill"})
     both = rmsens.analyze(study, lam=1.2, delta=0.05, method="both", null=-0.2, out=tmp_path)
     assert both.tipping.share_limit > 0 and np.isnan(both.paper.tipping.share_limit)
@@ -142,6 +144,7 @@ def test_one_command_gives_two_outcomes_by_two_columns_on_the_page_and_in_word(
     tmp_path, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
+    sketch_the_figures(monkeypatch)
     data = made_up(300).assign(sex=np.resize(["F", "M"], 300), site=["=big"] * 298 + ["<tiny>"] * 2)
     data.assign(fate=np.where(data.ill, "Dead", "Alive")).to_csv("cohort.csv", index=False)
     line = "analyze cohort.csv --outcome y --outcome '{outcome: fate, event: Dead, effect: ratio}' --treatment z"
@@ -154,7 +157,8 @@ def test_one_command_gives_two_outcomes_by_two_columns_on_the_page_and_in_word(
     for name, table in [("effects", direct.table), ("differences", direct.differences)]:
         saved = pd.read_csv(f"out/tables/{name}.csv").query("lam == 1.2")
         assert saved.ci_lower.tolist() == pytest.approx(table.ci_lower.tolist(), nan_ok=True)
-    assert direct.table.estimate.isna().sum() == 2 and len(list(Path("out").rglob("*.*"))) <= 45
+    assert direct.table.estimate.isna().sum() == 2 and len(list(Path("out").glob("tables/*"))) <= 20
+    assert len(list(Path("out").glob("figures/*.png"))) <= 8
 
     word, page = docx.Document("out/appendix.docx"), Path("out/analysis.html").read_text("utf-8")
     assert [row.cells[1].text for row in word.tables[0].rows[1:4]] == ["All", "Sex: F", "Sex: M"]
@@ -166,8 +170,7 @@ def test_one_command_gives_two_outcomes_by_two_columns_on_the_page_and_in_word(
 
 
 def test_stored_imputations_keep_their_subgroups(tmp_path, monkeypatch):
-    monkeypatch.setattr("rmsens.workflow.folder.compute_views", lambda methods: None)
-    monkeypatch.setattr("rmsens.workflow.folder.render", lambda *arguments: None)
+    skip_the_page(monkeypatch)
     data = data_for(CASES["imputations"]).sort_values(
         "y", kind="stable"
     )  # the sets are interleaved
@@ -183,7 +186,7 @@ def test_the_robustness_value_is_reported_as_the_e_value_is():
     analysis, direct = rmsens.analyze(study, lam=1, delta=0), rmsens.robustness_value(study)
     assert analysis.to_dict()["robustness_value"]["limit"] == direct.limit
     assert f"{int(100 * direct.estimate)}% for the estimate" in results_paragraph(analysis)
-    assert "cinelli2020" in {one.key for one in cited_in(methods_paragraph(analysis))}
+    assert "cinelli2020" in cited_in(methods_paragraph(analysis))
     assert rmsens.analyze(study_for(CENSORED), lam=1, delta=0).robustness_value is None
 
 
@@ -194,11 +197,10 @@ def test_a_difference_of_restricted_means_has_no_e_value():
 
 def test_a_report_on_censored_times_in_three_arms_with_imputations(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    sketch_the_figures(monkeypatch)
     study = study_for(CENSORED | ARMS | {"imputation": "m"})
     analysis = rmsens.analyze(study, lam=1.5, delta=0, n_jobs=1, progress=False, out=".")
-    assert {"li2019", "rubin1987", "barnard1999"} <= {
-        one.key for one in cited_in(methods_paragraph(analysis))
-    }
+    assert {"li2019", "rubin1987", "barnard1999"} <= set(cited_in(methods_paragraph(analysis)))
     missing = max(rmsens.confidence_interval(study).missing_information)
     for words in (
         "given the covariates of its model",

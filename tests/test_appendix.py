@@ -12,11 +12,10 @@ from matplotlib.text import Text
 
 import rmsens
 from rmsens.analysis.explorer import picture
-from rmsens.export.bibliography import cited_in
 from rmsens.figures.style import METHODS
-from rmsens.manuscript import figures as pictures
 from rmsens.manuscript import tables as listings
-from rmsens.manuscript.paragraphs import assumptions, methods_paragraph, results_paragraph
+from rmsens.manuscript.methods import assumptions, cited_in, methods_paragraph
+from rmsens.manuscript.report import results_paragraph
 
 QUICK = {"n_resamples": 100, "rng": 0, "n_jobs": 1}
 LABELS = {"y": r"Cost, 50% of $\oops$", "z": "Drug & diet", "x": r"\input{age}"}
@@ -67,8 +66,7 @@ def test_no_text_reaches_tex_or_mathtext(both, monkeypatch):
     axes = [both.grid.plot(), both.grid.plot_contour(), both.worst_case()[0].plot()]
     axes += [both.benchmarks.plot(), *(seen.plot(kind=k) for k in ("balance", "overlap", "sizes"))]
     axes += [rmsens.prediction_set(study, n_points=3, n_jobs=1, **drawn).plot()]
-    table = both.grid.table.query("delta == 0").assign(method="tight", axis="lam")
-    for figure in [*(ax.figure for ax in axes), pictures.profile_picture(both, table).figure]:
+    for figure in (ax.figure for ax in axes):
         figure.draw_without_rendering()
     assert LABELS["y"] in words_in(axes[0]) and LABELS["y"] in words_in(axes[2])
     assert LABELS["x"] in words_in(axes[3]) and LABELS["x"] in words_in(axes[4])
@@ -95,7 +93,7 @@ def test_a_ratio_has_a_log_axis_and_its_null_at_one(ratio):
 
 def test_a_grid_table_holds_each_methods_own_numbers(both):
     grids = {"tight": both.grid, "paper": both.paper.grid}
-    shown = listings.grid_listing(both, grids, "grid", both.grid.table).shown
+    shown = listings.grid_listing(both, grids, "grid").shown
     for method, name in [("paper", "Cui and Li"), ("tight", "Tight")]:
         drawn = {"resamples": both.interval.resamples, "n_jobs": 1}
         direct = rmsens.confidence_interval(both.study, 2, 0.05, method=method, **drawn)
@@ -144,8 +142,8 @@ def test_both_arms_are_named_whichever_is_treated(data):
 
 
 def test_tables_speak_in_words_and_store_the_released_names(both):
-    makers = [listings.tipping_listing, listings.curve_listing, listings.benchmarks_listing]
-    made = [make(both) for make in makers]
+    made = [listings.tipping_listing(both), listings.curve_listing(both)]
+    made.append(listings.benchmarks_listing(both, both.benchmarks))
     for listing in made:
         assert not re.search(r"_|\b(lam|delta)\b", " ".join([*listing.shown, listing.caption]))
         assert LABELS["y"] in listing.caption and LABELS["z"] in listing.caption
@@ -154,7 +152,7 @@ def test_tables_speak_in_words_and_store_the_released_names(both):
 
 
 def test_a_clustered_studys_sizes_count_its_clusters(data, ratio):
-    shown = listings.diagnostics_listing(rmsens.diagnose(ratio.study), "overlap").shown
+    shown = list(listings.balance_listings(ratio))[-1].shown
     assert shown.Clusters.tolist() == [str(data.site[arm].nunique()) for arm in (data.z, ~data.z)]
 
 
@@ -170,11 +168,11 @@ def test_the_manuscript_has_no_code_and_names_only_what_was_adjusted_for(data):
     analysis = rmsens.analyze(study, lam=1, delta=0)
     methods, results = methods_paragraph(analysis), results_paragraph(analysis)
     assert not re.search(r"(?<![Λδ] )[=<>&]|\b(lam|delta|flat|twin)\b", methods + results)
-    assert "site is at least 2" in methods and "x is not -0.5" in results and "Dead" in results
+    assert "site is at least 2" in methods and "x is not −0.5" in results and "Dead" in results
 
 
 def keys(analysis):
-    return {work.key for work in cited_in(methods_paragraph(analysis))}
+    return set(cited_in(methods_paragraph(analysis)))
 
 
 def test_the_methods_paragraph_cites_what_was_done(data, both, ratio):
@@ -192,4 +190,10 @@ def test_the_methods_paragraph_cites_what_was_done(data, both, ratio):
     }
     assert "unpublished" in methods_paragraph(both) and "30 clusters" in methods_paragraph(ratio)
     assert "δ" not in methods_paragraph(average)
-    assert "no clusters" in assumptions(both)[0] and "no clusters" not in assumptions(ratio)[0]
+    assert ["no clusters" in next(assumptions(one)) for one in (both, ratio)] == [True, False]
+
+
+def test_a_column_named_delta_keeps_its_name(data):
+    study = rmsens.Study(data.rename(columns={"y": "delta", "x": "lam"}), "delta", "z", ["lam"])
+    results = results_paragraph(rmsens.analyze(study, lam=1, delta=0))
+    assert "mean of delta" in results and "Omitting lam" in results and "Λ = " in results

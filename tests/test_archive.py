@@ -11,7 +11,8 @@ from numpy.testing import assert_array_equal
 from sklearn.tree import DecisionTreeClassifier
 
 import rmsens
-from rmsens.export.archive import model_arguments, save_study
+from rmsens.analysis.settings import model_arguments
+from rmsens.workflow.source import save_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::rmsens.RmsensWarning")
 N = 240

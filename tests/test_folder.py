@@ -19,15 +19,12 @@ import pytest
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 from studies import made_up
-from test_analysis import make_data, make_study, strict_json
+from test_analysis import make_data, make_study, sketch_the_figures, skip_the_page, strict_json
 from typer.testing import CliRunner
 from typesetting import typeset
 
 import rmsens
-from rmsens.analysis.views import compute_views
 from rmsens.cli.commands import app
-from rmsens.manuscript import rendering
-from rmsens.manuscript.parts import Results
 
 OUTCOME = "<img src=x onerror=alert(1)> $a^$"
 TREATMENT = "__import__('os').mkdir('ran') \"{z}\""
@@ -80,8 +77,12 @@ def results(analysis):
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    """Drawing takes most of a report's time, and these tests do not look at the figures."""
-    monkeypatch.setattr("rmsens.workflow.folder.render", lambda results, folder, closing: None)
+    skip_the_page(monkeypatch)
+
+
+@pytest.fixture
+def sketched(monkeypatch):
+    sketch_the_figures(monkeypatch)
 
 
 def hostile_data():
@@ -152,6 +153,7 @@ def test_rows_and_data_are_there_when_asked_for_and_the_closing_message_says_so(
     assert "No file of the report holds a row" in run(line).stdout
     assert [path for path, text in readable(out) if time in text or "=MRN" in text] == []
 
+    sketch_the_figures(monkeypatch)
     closing = " ".join(run(f"{line} --include-data --show-rows").stdout.split())
     assert "in data.parquet and the tables and figures of rows" in closing
     assert time in (out / "tables/survival.csv").read_text()
@@ -181,7 +183,7 @@ def test_names_stay_text_in_spreadsheets_and_latex(hostile):
             assert not re.match(r"[=@+]|-\D", cell), path.name
     assert "'=1+1" in pd.read_csv(tables / "balance.csv").column.tolist()
     latex = (tables / "benchmarks.tex").read_text(encoding="utf-8")
-    unbroken = re.sub(r"\\\\| ", "", latex)  # a long name takes several lines
+    unbroken = re.sub(r"\\allowbreak\{\}| ", "", latex)  # a long name takes several lines
     assert r"50\%R\&D\_\textbackslash{}input\{x\}" in unbroken and r"\nope" not in unbroken
 
 
@@ -283,22 +285,19 @@ def test_the_first_screen_has_the_figure_and_nothing_is_cut_off_on_paper(hostile
     assert page.evaluate("document.documentElement.scrollWidth") <= 658
 
 
-def page_of(analysis, folder):
-    rendering.render(Results(analysis, compute_views(analysis.by_method)), folder, "")
-    return (folder / "analysis.html").read_text("utf-8")
-
-
-def test_a_one_sided_report_on_the_treated_has_no_curve_or_map(tmp_path):
-    analysis = rmsens.analyze(make_study(estimand="att"), alternative="greater", **QUICK)
-    assert "one-sided 95% confidence interval: at least" in page_of(analysis, tmp_path)
+def test_a_one_sided_report_on_the_treated_has_no_curve_or_map(tmp_path, sketched):
+    study = make_study(estimand="att")
+    page = rmsens.analyze(study, alternative="greater", out=tmp_path, **QUICK).report
+    assert "one-sided 95% confidence interval: at least" in page.read_text("utf-8")
     assert not {"curve", "contour"} & (names(tmp_path / "tables") | names(tmp_path / "figures"))
 
 
-def test_a_report_with_infinite_limits_claims_nothing(tmp_path):
+def test_a_report_with_infinite_limits_claims_nothing(tmp_path, sketched):
     rare = make_data().assign(z=lambda frame: frame.index < 2)
+    options = QUICK | {"delta": 0, "n_resamples": 200, "out": tmp_path}
     with pytest.warns(rmsens.RmsensWarning, match="count as infinite|too few for the bootstrap"):
-        analysis = rmsens.analyze(rmsens.Study(rare, "y", "z"), delta=0, n_resamples=200, **QUICK)
-    page = page_of(analysis, tmp_path)
+        analysis = rmsens.analyze(rmsens.Study(rare, "y", "z"), **options)
+    page = analysis.report.read_text("utf-8")
     assert analysis.significant is False and "curve" not in names(tmp_path / "tables")
     assert "too many bootstrap resamples failed" in page and "The result is not significant" in page
     word = " ".join(one.text for one in docx.Document(str(tmp_path / "appendix.docx")).paragraphs)
@@ -358,7 +357,7 @@ class TestFindingTheData:
         return stored
 
     def test_papermill_reads_the_file_again(self, stored):
-        notebook = nbformat.read("report/analysis.ipynb", 4)
+        nbformat.validate(notebook := nbformat.read("report/analysis.ipynb", 4))
         code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
         assert set(re.findall(r"rmsens\.(\w+)", code)) <= set(rmsens.__all__)
         notebook.cells.append(nbformat.v4.new_code_cell("print(analysis.to_json())"))

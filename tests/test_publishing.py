@@ -6,9 +6,13 @@ import sys
 import pandas as pd
 from typesetting import typeset
 
-from rmsens.export.bibliography import WORKS, write_bibtex
-from rmsens.export.latex import latex_caution, latex_text
+from rmsens.export.latex import latex_caution, latex_text, tabular
 from rmsens.export.outputs import Table, save_table
+from rmsens.manuscript.methods import WORKS, bibtex
+
+
+def latex_of(frame):
+    return tabular(Table(frame).rows, Table(frame).numeric)
 
 
 def test_every_character_that_we_translate_is_accepted_by_pdflatex(tmp_path):
@@ -22,7 +26,7 @@ def test_every_character_that_we_translate_is_accepted_by_pdflatex(tmp_path):
 def test_a_table_with_awkward_headings_compiles(tmp_path):
     long = "[Dose] of β-carotene ≠ 0, in µg & *% of need"
     frame = pd.DataFrame({long: ["[a]", "*b", r"\input{x}"], "Δ": [-1.5, float("inf"), None]})
-    typeset(tmp_path, Table(frame).to_latex())
+    typeset(tmp_path, latex_of(frame))
 
 
 def test_a_wide_table_is_fitted_to_the_page(tmp_path):
@@ -30,7 +34,7 @@ def test_a_wide_table_is_fitted_to_the_page(tmp_path):
     wide |= {f"Method {k}: 95% interval": "−1234.56 to 1234.56" for k in range(3)}
     unfitted = rf"\noindent\begin{{tabular}}{{l}}{'m' * 90}\end{{tabular}}"
     assert "Overfull" in typeset(tmp_path, unfitted)
-    latex = Table(pd.DataFrame(wide)).to_latex()
+    latex = latex_of(pd.DataFrame(wide))
     assert "Overfull" not in typeset(tmp_path, latex) and latex.count("1234.56 to 1234.56") == 6
 
 
@@ -46,7 +50,7 @@ def test_a_latex_file_says_what_was_not_translated(tmp_path, monkeypatch):
 
 
 def test_bibtex_reads_every_reference_without_a_warning(tmp_path):
-    write_bibtex(tmp_path / "references.bib", WORKS)
+    (tmp_path / "references.bib").write_text(bibtex(list(WORKS)))
     typeset(tmp_path, r"x\nocite{*}\bibliographystyle{unsrt}\bibliography{references}")
     done = subprocess.run(["bibtex", "paper"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0 and "Warning" not in done.stdout, done.stdout

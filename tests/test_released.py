@@ -74,7 +74,7 @@ def test_a_stored_report_gives_the_numbers_that_it_led_with(folder):
     assert_same([now["interval"]], [led["interval"]], LIMITS)
     if then.get("method") == "paper":  # also where it stood beside the tight method
         assert_same(now["paper"]["grid"], then["grid"], LIMITS)
-    if now["inference"] == "analytic":
+    if now["inference"] == "analytic" and then["format_version"] == 1:
         # A correction: the estimate of the bounds' bias no longer depends on the order of the rows.
         # Another order used to move a limit by up to half a standard error.
         error = (led["interval"]["ci_upper"] - led["interval"]["ci_lower"]) / 4

@@ -76,5 +76,5 @@ def test_work_in_the_kernel_goes_to_the_callers_cluster(tmp_path, monkeypatch):
     with LocalCluster(host="127.0.0.1", protocol="tcp", processes=False, **options) as cluster:
         with on_cluster(cluster.scheduler_address):
             notebook = v4.new_notebook(cells=[v4.new_code_cell(code)])
-            executed = runner._execute(notebook, {}, tmp_path, False)
+            executed = runner._execute(notebook, {}, tmp_path, progress_bar=False)
         assert executed.cells[0].outputs[0].text.split() == list(cluster.scheduler.workers)

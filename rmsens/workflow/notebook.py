@@ -5,30 +5,27 @@
 # %% auto #0
 __all__ = ['report_notebook']
 
-# %% ../../nbs/workflow/01_notebook.ipynb #b27b5bc0
-import pprint
-from collections.abc import Mapping
+# %% ../../nbs/workflow/01_notebook.ipynb #e6513ba2
+import json
+import textwrap
 from pathlib import Path
+from pprint import pformat
 from typing import Any
-
-import nbformat
-from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 
 from ..analysis.analysis import Analysis
 from .source import EXAMPLES, from_record
 
-# %% ../../nbs/workflow/01_notebook.ipynb #0e4567e6
-def _call(function: str, *positional: str, keywords: Mapping[str, Any]) -> str:
-    """Source code that calls `function`. Each of `positional` is code, and each keyword's value is data."""
-    parts = list(positional)
-    for name, value in keywords.items():
-        literal = pprint.pformat(value, width=90 - len(name), compact=True, sort_dicts=False)
-        parts.append(f"{name}={literal}".replace("\n", "\n" + " " * (5 + len(name))))
-    if len(line := f"{function}({', '.join(parts)})") <= 80:
-        return line
-    return "\n    ".join([f"{function}(", *(f"{part}," for part in parts)]) + "\n)"
+# %% ../../nbs/workflow/01_notebook.ipynb #4735f5d9
+def _call(function: str, positional: str, keywords: dict[str, Any]) -> str:
+    """Source code that calls `function`. `positional` is code, and each keyword's value is data."""
+    given = {name: one for name, one in keywords.items() if one is not None}
+    lines = [
+        f"{name}={pformat(one, compact=True, sort_dicts=False)}" for name, one in given.items()
+    ]
+    inside = textwrap.indent(",\n".join([positional, *lines]), "    ")
+    return f"{function}(\n{inside},\n)" if lines else f"{function}({positional})"
 
-# %% ../../nbs/workflow/01_notebook.ipynb #8e986f98
+# %% ../../nbs/workflow/01_notebook.ipynb #05311a1b
 _ASK = """if data_file is None:
     raise ValueError("This folder holds no data. Set data_file to the file that has them.")
 """
@@ -39,7 +36,7 @@ _CHECK = """if checksum and sha256(Path(data_file).read_bytes()).hexdigest() != 
 
 def _loading(record: dict[str, Any]) -> str:
     source = from_record(record, Path())
-    read = _call("rmsens.read_table", "data_file", keywords=source.reading or {})
+    read = _call("rmsens.read_table", "data_file", source.reading or {})
     if source.example:
         load = f"rmsens.{EXAMPLES[source.example][0].__name__}()"
         return f"data = {load} if data_file is None else {read}"
@@ -47,20 +44,18 @@ def _loading(record: dict[str, Any]) -> str:
         return f"{_ASK}data = {read}"
     return f"{_CHECK}data = {'pd.read_parquet(data_file)' if source.reading is None else read}"
 
-# %% ../../nbs/workflow/01_notebook.ipynb #4061a151
-_OPENING = """# Sensitivity to hidden confounding
-
-This notebook repeats the analysis in `analysis.html`. Run it from its own folder. `lam` lists factors by which hidden
-confounding may change a unit's odds of treatment, and `delta` lists shares of units whose odds it may change by
-any amount."""
-_IMPORTS = """from hashlib import sha256
-from math import inf
-from pathlib import Path
-
-import pandas as pd
-
-import rmsens"""
-_RESULTS = {
+# %% ../../nbs/workflow/01_notebook.ipynb #3c4baed6
+_IMPORTS = "from hashlib import sha256\nfrom math import inf\nfrom pathlib import Path\n\n"
+_IMPORTS += "import pandas as pd\n\nimport rmsens"
+_TEXTS = {
+    "imports": "# Sensitivity to hidden confounding\n\nThis notebook repeats the analysis in `analysis.html`. Run it "
+    "from its own folder.",
+    "parameters": "`lam` lists factors by which hidden confounding may change a unit's odds of treatment, and `delta` "
+    "lists shares of units whose odds it may change by any amount.",
+    "data": "## The data",
+    "study": "## The study\n\nIt checks the data, fits the propensity model, and gives the ordinary estimate.",
+    "diagnose": "Before trusting the weights, see how well they balance the arms.",
+    "analysis": "## The analysis\n\nEvery option is written out, so a later release's defaults cannot change it.",
     "grid": "## The grid\n\nThe bounds and the confidence interval under each pair of `lam` and `delta`.",
     "tipping": "## Where significance is lost\n\nThe last `lam` and `delta` whose interval leaves out the null.",
     "benchmarks": "## Is that much plausible?\n\nHow strong each measured covariate would be if it were hidden.",
@@ -70,51 +65,34 @@ _RESULTS = {
     "robustness_value": "## The robustness value\n\nThis model limits the variation that a confounder explains.",
 }
 
-# %% ../../nbs/workflow/01_notebook.ipynb #85ca0a65
+# %% ../../nbs/workflow/01_notebook.ipynb #d24eddc3
 def _steps(analysis: Analysis, record: dict[str, Any]) -> list[tuple[str, str]]:
-    model = {name: one for name, one in analysis.model.items() if one is not None}
     options = {"rng" if name == "seed" else name: one for name, one in analysis.settings.items()}
-    options = {name: one for name, one in options.items() if one is not None}
-    del options["lam"], options["delta"]
-    call = _call("rmsens.analyze", "study", "lam=lam", "delta=delta", keywords=options)
-    return [
-        ("## The data", _loading(record)),
-        (
-            "## The study\n\nIt checks the data, fits the propensity model, and gives the estimate with no hidden "
-            f"confounding. In the report that is {analysis.study.estimate:.4g}.",
-            f"study = {_call('rmsens.Study', 'data', keywords=model)}\nstudy",
-        ),
-        (
-            "Before trusting the weights, see how well they balance the arms.",
-            "rmsens.diagnose(study)",
-        ),
-        (
-            "## The analysis\n\nEvery option is written out, so a later release's defaults cannot change it.",
-            f"analysis = {call}\nprint(analysis)",
-        ),
-        *(
-            (
-                text,
-                f"analysis.grid.plot()\nanalysis.{name}" if name == "grid" else f"analysis.{name}",
-            )
-            for name, text in _RESULTS.items()
-            if getattr(analysis, name) is not None
-        ),
-    ]
-
-
-def report_notebook(analysis: Analysis, record: dict[str, Any]) -> Any:
-    """The notebook that repeats `analysis`, on the data that `record` describes."""
     values = {"data_file": record["file"], "checksum": record["sha256"]}
-    values |= {name: analysis.settings[name] for name in ("lam", "delta")}
-    parameters = "\n".join(f"{name} = {value!r}" for name, value in values.items())
-    cells = [new_markdown_cell(_OPENING), new_code_cell(_IMPORTS)]
-    cells.append(new_code_cell(parameters, metadata={"tags": ["parameters"]}))
-    for text, code in _steps(analysis, record):
-        cells += [new_markdown_cell(text), new_code_cell(code)]
-    for place, cell in enumerate(cells):
-        cell.id = f"cell-{place}"  # so that the same analysis gives the same file
-    kernel = {"name": "python3", "display_name": "Python 3", "language": "python"}
-    notebook = new_notebook(cells=cells, metadata={"kernelspec": kernel})
-    nbformat.validate(notebook)
-    return notebook
+    values |= {name: options.pop(name) for name in ("lam", "delta")}
+    call = _call("rmsens.analyze", "study, lam=lam, delta=delta", options)
+    code = {
+        "imports": _IMPORTS,
+        "parameters": "\n".join(f"{name} = {value!r}" for name, value in values.items()),
+        "data": _loading(record),
+        "study": f"study = {_call('rmsens.Study', 'data', analysis.model)}\nstudy",
+        "diagnose": "rmsens.diagnose(study)",
+        "analysis": f"analysis = {call}\nprint(analysis)",
+        "grid": "analysis.grid.plot()\nanalysis.grid",
+    }
+    names = (name for name in _TEXTS if name in code or getattr(analysis, name) is not None)
+    return [(name, code.get(name, f"analysis.{name}")) for name in names]
+
+# %% ../../nbs/workflow/01_notebook.ipynb #03a96496
+def report_notebook(analysis: Analysis, record: dict[str, Any]) -> str:
+    """The text of the notebook that repeats `analysis`, on the data that `record` describes."""
+    cells, unrun = [], {"cell_type": "code", "execution_count": None, "outputs": list[str]()}
+    for name, code in _steps(analysis, record):
+        cells.append(
+            {"cell_type": "markdown", "id": f"about-{name}", "metadata": {}, "source": _TEXTS[name]}
+        )
+        cells.append({**unrun, "id": name, "metadata": {"tags": [name]}, "source": code})
+    kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3", "language": "python"}}
+    return json.dumps(
+        {"cells": cells, "metadata": kernel, "nbformat": 4, "nbformat_minor": 5}, indent=1
+    )
