@@ -30,12 +30,11 @@ from ..export.outputs import NO_MATHJAX
 from ..inference.benchmarks import Benchmarks, covariate_benchmarks
 from ..inference.bounds import Bounds, bounds
 from ..inference.breakdown import Tipping, tipping_points
-from ..inference.contrasts import contrasts
 from ..inference.curve import RobustnessCurve, confounded_share, robustness_curve
 from ..inference.effects import Effects, effects
 from ..inference.evalue import EValue, e_value
-from ..inference.grid import Grid, sensitivity_grid
-from ..inference.intervals import Interval, confidence_interval
+from ..inference.intervals import Grid, Interval, confidence_interval, sensitivity_grid
+from ..inference.joint import contrasts
 from ..inference.robustness_value import RobustnessValue, refusal, robustness_value
 from ..weighting.study import Study
 

@@ -23,8 +23,7 @@ from ..export.outputs import NO_MATHJAX
 from ..figures.effects import draw_interval
 from ..figures.scales import EffectScale
 from ..inference.bounds import Bounds, bounds
-from ..inference.grid import check_grid
-from ..inference.intervals import Interval, confidence_interval
+from ..inference.intervals import Interval, check_grid, confidence_interval
 from ..inference.kinds import choose_inference
 from ..weighting.study import Study
 

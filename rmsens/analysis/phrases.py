@@ -20,7 +20,7 @@ import numpy as np
 from ..core.records import decimal_places, number, percent, same_precision
 from ..inference.bounds import Bounds
 from ..inference.effects import Effects
-from ..inference.methods import METHODS
+from ..inference.kinds import METHODS
 from ..weighting.study import Study
 from ..weighting.wording import outcome_words
 

@@ -21,9 +21,8 @@ from ..core.arguments import ARGUMENTS, STORED_OPTIONS
 from ..core.arrays import MAX_DRAWS, as_list, as_seed
 from ..core.errors import InputError, check_choice, check_count
 from ..core.options import DEFAULT_RESAMPLES, Options, null_value
-from ..inference.grid import DEFAULT_DELTAS, DEFAULT_LAMS, check_grid
-from ..inference.kinds import KINDS, choose_inference
-from ..inference.methods import METHODS
+from ..inference.intervals import DEFAULT_DELTAS, DEFAULT_LAMS, check_grid
+from ..inference.kinds import KINDS, METHODS, choose_inference
 from ..weighting.study import Study
 
 # %% ../../nbs/analysis/00_settings.ipynb #f9f68dbf

@@ -18,8 +18,8 @@ from .settings import strict
 from .views import stacked
 from ..core.records import number, percent
 from ..export.outputs import Table, versions
-from ..inference.grid import Grid
-from ..inference.methods import METHODS
+from ..inference.intervals import Grid
+from ..inference.kinds import METHODS
 
 if TYPE_CHECKING:
     from rmsens.analysis.analysis import Analysis

@@ -16,7 +16,7 @@ import pandas as pd
 
 from .settings import FAST_SOLVER
 from ..core.errors import InputError, collect_warnings
-from ..inference.grid import Grid, sensitivity_grid
+from ..inference.intervals import Grid, sensitivity_grid
 
 if TYPE_CHECKING:
     from rmsens.analysis.analysis import Analysis

@@ -18,7 +18,7 @@ from ..analysis.analysis import Analysis
 from ..analysis.phrases import censoring_assumption, in_series, level_words
 from ..core.records import number
 from ..design.replicates import SCHEMES
-from ..inference.methods import METHODS
+from ..inference.kinds import METHODS
 from ..weighting.study import Study
 
 # %% ../../nbs/manuscript/00_methods.ipynb #504aeae8

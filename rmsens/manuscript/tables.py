@@ -25,7 +25,7 @@ from ..export.outputs import Listing
 from ..inference.benchmarks import Benchmarks
 from ..inference.bounds import Bounds
 from ..inference.effects import Effects
-from ..inference.grid import Grid
+from ..inference.intervals import Grid
 
 # %% ../../nbs/manuscript/02_tables.ipynb #4b461780
 def _heading(analysis: Analysis, method: str, words: str) -> str:

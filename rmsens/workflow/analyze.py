@@ -21,7 +21,7 @@ from ..analysis.settings import model_arguments, settle
 from ..core.options import BoundsOptions, TableOptions, documented
 from ..core.parallel import plain_interrupts
 from ..export.staging import checksum_of, staged
-from ..inference.grid import DEFAULT_LAMS
+from ..inference.intervals import DEFAULT_LAMS
 from ..weighting.study import Study
 from .notebook import report_notebook
 from .source import DATA_FILE, Source, save_study, source_of, to_record, used_data

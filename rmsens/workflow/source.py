@@ -16,9 +16,9 @@ import pandas as pd
 from ..analysis.analysis import Analysis
 from ..analysis.settings import strict
 from ..core.errors import InputError
+from ..design.columns import attach
 from ..design.data_checks import reading_of
 from ..design.imputations import split_imputations
-from ..design.roles import attach
 from ..export.staging import checksum_of
 from ..inputs import datasets
 from ..inputs.tables import read_table
