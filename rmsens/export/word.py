@@ -17,7 +17,7 @@ from docx import Document
 from docx.enum.text import WD_ALIGN_PARAGRAPH
 from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
-from docx.shared import Inches, Pt, RGBColor
+from docx.shared import Inches, Pt, RGBColor, Twips
 
 from .latex import fit_table
 from .outputs import Exhibit, Table
@@ -43,7 +43,7 @@ def _add_table(document: Any, table: Table) -> None:
     (size, widths), made = fit_table(rows, numeric, room), document.add_table(0, len(numeric))
     made.autofit = False
     for column, width in zip(made.columns, widths, strict=True):
-        column.width = Pt(_WIDER_FONT * width + _CELL_MARGINS)
+        column.width = Twips(int(20 * (_WIDER_FONT * width + _CELL_MARGINS)))  # rounded down
     for i, texts in enumerate(rows):
         for cell, text, right in zip(made.add_row().cells, texts, numeric, strict=True):
             run, form = (
