@@ -16,8 +16,7 @@ import rmsens
 from rmsens.analysis.analysis import Analysis
 from rmsens.analysis.phrases import typeset, written
 from rmsens.core.records import percent
-from rmsens.figures.scales import EffectScale
-from rmsens.figures.style import METHODS, new_axes, set_scale, set_title
+from rmsens.figures.style import METHODS, EffectScale, new_axes, set_scale, set_title
 
 DOCS = Path(__file__).parent
 

@@ -25,8 +25,8 @@ from .settings import FAST_SOLVER, MethodRun, model_arguments
 from ..core.errors import CoverageWarning, InputError, collect_warnings, raise_once, warn
 from ..core.options import Options
 from ..core.records import Record
-from ..diagnostics.balance import Diagnostics, diagnose
 from ..export.outputs import NO_MATHJAX
+from ..inference.balance import Diagnostics, diagnose
 from ..inference.benchmarks import Benchmarks, covariate_benchmarks
 from ..inference.bounds import Bounds, bounds
 from ..inference.breakdown import Tipping, tipping_points

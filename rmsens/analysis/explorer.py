@@ -20,8 +20,8 @@ from ..core.errors import collect_warnings
 from ..core.options import IntervalOptions, Options, documented
 from ..core.records import number, percent
 from ..export.outputs import NO_MATHJAX
-from ..figures.effects import draw_interval
-from ..figures.scales import EffectScale
+from ..figures.intervals import draw_interval
+from ..figures.style import EffectScale
 from ..inference.bounds import Bounds, bounds
 from ..inference.intervals import Interval, check_grid, confidence_interval
 from ..inference.kinds import choose_inference

@@ -28,12 +28,9 @@ from rmsens.analysis.phrases import (
 )
 from ..core.records import number
 from ..export.outputs import Picture
-from ..figures.effects import ENDS
-from ..figures.profiles import draw_profile, profile_key
-from ..figures.scales import EffectScale
-from ..figures.style import set_title
-from ..figures.survival import draw_horizons, draw_survival
-from ..figures.weights import draw_reweighting
+from ..figures.profiles import draw_horizons, draw_profile, profile_key
+from ..figures.style import ENDS, EffectScale, set_title
+from ..figures.weights import draw_reweighting, draw_survival
 from ..inference.bounds import Bounds
 from ..inference.effects import Effects
 
