@@ -18,9 +18,11 @@ from statsmodels.api import Logit, add_constant
 import rmsens
 from rmsens.core.errors import InputError
 from rmsens.inputs import datasets
-from rmsens.inputs.datasets import FISH_FILE, FISH_MODEL, DataUnavailableError, load_fish, simulate
+from rmsens.inputs.datasets import FISH_MODEL, DataUnavailableError, load_fish, simulate
 from rmsens.weighting.study import Study
 
+FISH, LEAD = datasets._STUDIES["fish"], datasets._STUDIES["lead"]
+FISH_FILE = FISH["file"]
 WAY_OUT = r".*Get http://127\.0\.0\.1.*RMSENS_DATA"
 
 
@@ -53,8 +55,8 @@ def server(tmp_path, monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.body, server.cache = (tmp_path / FISH_FILE).read_bytes(), tmp_path / "cache"
         server.requests, server.fault, server.finished = 0, None, threading.Event()
-        monkeypatch.setattr(datasets, "FISH_URL", f"http://127.0.0.1:{server.server_port}/fish")
-        monkeypatch.setattr(datasets, "FISH_SHA256", hashlib.sha256(server.body).hexdigest())
+        monkeypatch.setitem(FISH, "url", f"http://127.0.0.1:{server.server_port}/fish")
+        monkeypatch.setitem(FISH, "sha256", hashlib.sha256(server.body).hexdigest())
         monkeypatch.setattr(pooch, "os_cache", lambda name: server.cache)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.delenv("RMSENS_DATA", raising=False)
@@ -187,14 +189,14 @@ def test_heart_failure_without_its_time_looks_censored():
 
 
 def test_lead_is_fetched_and_checked_like_fish(server, tmp_path, monkeypatch):
-    made_up = pd.DataFrame(dict.fromkeys(datasets._LEAD_LABELS, (1.0, 2.0, 3.0)))
+    made_up = pd.DataFrame(dict.fromkeys(LEAD["labels"], (1.0, 2.0, 3.0)))
     made_up["OWNHOME_2CAT"] = pd.Categorical(["Owns Home", "Refused/Unknown", "Rents"])
     rdata.write_rda(tmp_path / "NHANES.rda", {"NHANES": made_up})
     server.body = (tmp_path / "NHANES.rda").read_bytes()
-    monkeypatch.setattr(datasets, "LEAD_URL", datasets.FISH_URL + "/NHANES.rda")
+    monkeypatch.setitem(LEAD, "url", FISH["url"] + "/NHANES.rda")
     with pytest.raises(DataUnavailableError, match=r"lead data.*wrong checksum.*load_lead"):
         datasets.load_lead()
-    monkeypatch.setattr(datasets, "LEAD_SHA256", hashlib.sha256(server.body).hexdigest())
+    monkeypatch.setitem(LEAD, "sha256", hashlib.sha256(server.body).hexdigest())
     assert datasets.load_lead().AGE.tolist() == datasets.load_lead(tmp_path).AGE.tolist() == [1, 3]
 
 
