@@ -231,6 +231,12 @@ def test_both_methods_repeat_their_digits_without_a_seed():
     assert json.loads(first.stdout) == answer(line) and json.loads(first.stdout)["paper"]
 
 
+def test_names_that_resemble_arguments_stay_as_typed(data):
+    data.assign(n_jobs=1, rng=2).to_csv("study.csv", index=False)
+    assert "gaps, n_jobs, rng" in run("analyze study.csv").stderr
+    assert '"time=3 n_jobs"' in run(f"{STUDY} --outcome y --weights 'time=3 n_jobs'").stderr
+
+
 def test_warnings_are_plain_lines():
     done = run(f"{STUDY} --lam 1 --delta 0 --resamples 10 --seed 0")
     assert done.exit_code == 0

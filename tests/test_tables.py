@@ -99,6 +99,15 @@ def test_text_as_people_save_it(read, how):
     assert_clean(read(SAVED[how]))
 
 
+@pytest.mark.parametrize(
+    ("cell", "encoding"),
+    [("✓", "utf-8"), ("–", "utf-8"), ("½", "utf-8"), ("–", "cp1252"), ("Москва", "cp1251")],
+)
+def test_text_that_is_unlike_prose(read, cell, encoding):
+    table = read(("y;a;b\n" + f"1;{cell};{cell}\n" * 30).encode(encoding))
+    assert set(table.a) == {cell}
+
+
 def test_clean_file_needs_no_notes_and_rows_are_lines(read):
     table = read(CSV)
     assert table.attrs == {"notes": []}

@@ -16,7 +16,7 @@ from typing import Annotated, Any
 import typer
 
 import rmsens
-from .errors import as_flags, report_errors, stop_on_signals
+from .errors import report_errors, stop_on_signals
 from .flags import as_parameter, parse_value, split_names, split_parameters, values_of
 from ..core.arguments import ARGUMENTS, GRID, OPTIONS, READING, STUDY, SUBGROUPS, Argument
 from ..core.errors import DataWarning, InputError, check_choice, listing, warn
@@ -52,9 +52,7 @@ def main() -> None:
     app(prog_name="rmsens", windows_expand_args=False)
 
 # %% ../../nbs/cli/02_commands.ipynb #9898ec3f
-def _command(
-    name: str, *arguments: Argument, **settings: Any
-) -> Callable[[Callable[..., None]], None]:
+def _command(name: str, *arguments: Argument, **settings: Any) -> Callable[[Any], None]:
     """Make a function the command `name`, with a flag for each of `arguments`."""
 
     def register(work: Callable[..., None]) -> None:
@@ -66,15 +64,11 @@ def _command(
                     work(**{key: value for key, value in flags.items() if value not in (None, [])})
 
         positional = next(iter(inspect.signature(work).parameters.values()))
-        parameters = [
-            positional,
-            *(as_parameter(one._replace(help=as_flags(one.help))) for one in arguments),
-        ]
+        parameters = [positional, *map(as_parameter, arguments)]
         command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         command.__annotations__ = {one.name: one.annotation for one in parameters}
-        app.command(name, help=inspect.getdoc(work), **{"no_args_is_help": True} | settings)(
-            command
-        )
+        settings.setdefault("no_args_is_help", True)
+        app.command(name, help=inspect.getdoc(work), **settings)(command)
 
     return register
 
@@ -130,11 +124,8 @@ def _load(file: Path | None, flags: dict[str, Any]) -> tuple[Any, dict[str, Any]
             raise InputError(f"{ARGUMENTS[name].flag} is for reading a FILE. Leave it out.")
         load, model = EXAMPLES[check_choice("--example", flags["example"], EXAMPLES)]
         return load(), model, Source(example=flags["example"])
-    # The columns are not known yet, so a value may be one name or several.
-    if codes := [
-        *flags.get("categorical", ()),
-        *filter(None, map(flags.get, ["clusters", "strata"])),
-    ]:
+    codes = [*flags.get("categorical", ()), *filter(None, map(flags.get, ["clusters", "strata"]))]
+    if codes:  # the columns are not known yet, so a value may be one name or several
         reading["categorical"] = list(dict.fromkeys([*codes, *split_names(codes, ())]))
     data = rmsens.read_table(file := file.expanduser(), **reading)
     return data, {}, Source(file, checksum_of(file), reading) if file.is_file() else None
@@ -149,13 +140,12 @@ def _study(
     for column, *values in [("treatment", "treated", "control"), ("outcome", "event", "censored")]:
         if given.get(column) not in (None, model.get(column)):
             model = {name: part for name, part in model.items() if name not in values}
-    model = model | {
-        "covariates" if name == "formula" else name: one for name, one in given.items()
-    }
-    if absent := " and ".join(
-        f"--{name}" for name in ("outcome", "treatment") if name not in model
-    ):
-        raise InputError(f"give {absent}. The columns are: {listing(data.columns, 40)}.")
+    model = model | given
+    if "formula" in model:
+        model["covariates"] = model.pop("formula")
+    if absent := [f"--{name}" for name in ("outcome", "treatment") if name not in model]:
+        columns = listing(data.columns, 40)
+        raise InputError(f"give {' and '.join(absent)}. The columns are: {columns}.")
     if "covariates" not in model and not model.get("scores"):
         warn("no --covariates were given, so nothing is adjusted for.", DataWarning)
     if method == "paper" and model.get("estimand", "overlap") != "overlap":

@@ -73,19 +73,19 @@ def _numbers(values: list[str], _: Collection[str]) -> list[float]:
         raise ValueError(f'numbers with commas between them, not "{text}"') from None
 
 
-_FORMS: dict[str, tuple[Any, Callable[[Any, Collection[str]], Any] | None]] = {
-    "text": (str, None),
-    "texts": (list[str], None),
-    "path": (Path, None),
-    "number": (float, None),
-    "count": (int, None),
-    "switch": (bool, None),
-    "column": (str, lambda value, _: value or None),
-    "columns": (str, _one_or_several),
-    "names": (list[str], split_names),
-    "numbers": (list[str], _numbers),
-    "labels": (list[str], _labels),
-    "codes": (list[str], _codes),
+_FORMS: dict[str, tuple[Any, str | None, Callable[[Any, Collection[str]], Any] | None]] = {
+    "text": (str, "TEXT", None),
+    "texts": (list[str], "NAME", None),
+    "path": (Path, "DIR", None),
+    "number": (float, "VALUE", None),
+    "count": (int, "N", None),
+    "switch": (bool, None, None),
+    "column": (str, "NAME", lambda value, _: value or None),
+    "columns": (str, "NAME|A,B", _one_or_several),
+    "names": (list[str], "A,B", split_names),
+    "numbers": (list[str], "LIST", _numbers),
+    "labels": (list[str], "NAME=TEXT", _labels),
+    "codes": (list[str], "[COLUMN=]A,B", _codes),
 }
 
 
@@ -95,7 +95,7 @@ def values_of(
     """The values of those `arguments` that are among the typed `flags`."""
     values = {}
     for one in (one for one in arguments if one.name in flags):
-        read = _FORMS[one.form][1]
+        read = _FORMS[one.form][2]
         try:
             values[one.name] = read(flags[one.name], columns) if read else flags[one.name]
         except ValueError as error:
@@ -105,13 +105,13 @@ def values_of(
 # %% ../../nbs/cli/00_flags.ipynb #0e32e1ac
 def as_parameter(argument: Argument) -> Parameter:
     """The parameter that declares the flag of `argument` to Typer."""
-    flag, words = argument.flag, argument.help
+    flag, words, (kind, placeholder, _) = argument.flag, argument.help, _FORMS[argument.form]
     if argument.form == "switch" and argument.default is not False:
         flag = f"{flag}/--no-{flag.removeprefix('--')}"
     elif argument.default and argument.form != "switch":
         words += f"  [default: {argument.default}]"
-    option = typer.Option(flag, help=words, metavar=argument.metavar)
-    annotation: Any = Annotated[_FORMS[argument.form][0] | None, option]
+    option = typer.Option(flag, help=words, metavar=argument.metavar or placeholder)
+    annotation: Any = Annotated[kind | None, option]
     return Parameter(argument.name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 # %% ../../nbs/cli/00_flags.ipynb #dfc575f2

@@ -19,7 +19,7 @@ class Argument(NamedTuple):
     name: str
     form: str
     help: str
-    metavar: str | None = None
+    metavar: str | None = None  # the choices, or else the form's own placeholder is shown
     default: Any = None
     spelling: str = ""  # the flag, where that is not the name with hyphens
 
@@ -39,77 +39,56 @@ READING = (
     Argument("encoding", "text", "The text's encoding, such as cp1250."),
     Argument("delimiter", "text", 'The character between cells, or "tab".'),
     Argument("decimal", "text", "The decimal mark.", ".|,"),
-    Argument("header_row", "count", "The row of column names, from 1.", "N"),
-    Argument("na_values", "codes", "Codes that mean missing. May be repeated.", "[COLUMN=]A,B"),
+    Argument("header_row", "count", "The row of column names, from 1."),
+    Argument("na_values", "codes", "Codes that mean missing. May be repeated."),
     Argument("keep_default_na", "switch", "Whether NA means missing.", spelling="--default-na"),
 )
 
 STUDY = (
-    Argument("outcome", "texts", "The outcome's column. Repeat it for further outcomes.", "NAME"),
+    Argument("outcome", "texts", "The outcome's column. Repeat it for further outcomes."),
     Argument("treatment", "text", "The treatment's column.", "NAME"),
-    Argument("covariates", "names", "Columns to adjust for. May be repeated.", "A,B"),
+    Argument("covariates", "names", "Columns to adjust for. May be repeated."),
     Argument("formula", "text", 'Or a formula: "age + I(age**2) + C(site)".'),
-    Argument("categorical", "names", "Covariates whose numbers are labels.", "A,B"),
+    Argument("categorical", "names", "Covariates whose numbers are labels."),
     Argument("treated", "text", "The value that marks the treated.", "VALUE"),
     Argument("control", "text", "With three or more arms, the one to compare with.", "VALUE"),
     Argument("event", "text", "The outcome's value that counts as 1.", "VALUE"),
-    Argument("time", "column", "The time to the event or to censoring.", "NAME"),
+    Argument("time", "column", "The time to the event or to censoring."),
     Argument("horizon", "number", "The time at which a censored outcome is judged.", "TIME"),
     Argument("measure", "text", "The risk or the restricted mean time.", "risk|rmst", "risk"),
     Argument("censored", "text", "The outcome's value that marks censoring.", "VALUE"),
-    Argument("censoring_covariates", "names", 'Those of the model for censoring, or "".', "A,B"),
-    Argument("imputation", "column", "The column that numbers stacked imputations.", "NAME"),
-    Argument("labels", "labels", "Words for a column.", "NAME=TEXT", spelling="--label"),
-    Argument("balance", "names", "Covariates kept balanced. By default, all.", "A,B"),
-    Argument(
-        "missing", "text", "What to do with incomplete rows.", "error|drop|indicator", "error"
-    ),
+    Argument("censoring_covariates", "names", 'Covariates of the model for censoring, or "".'),
+    Argument("imputation", "column", "The column that numbers stacked imputations."),
+    Argument("labels", "labels", "Words for a column. May be repeated.", spelling="--label"),
+    Argument("balance", "names", "Covariates kept balanced. By default, all."),
+    Argument("missing", "text", "What to do about gaps.", "error|drop|indicator", "error"),
     Argument("estimand", "text", "Whose effect to estimate.", "overlap|ate|att", "overlap"),
-    Argument("calibrate", "switch", "Tilt the weights until they balance the covariates."),
+    Argument("calibrate", "switch", "Tilt the weights to balance the covariates, as by default."),
     Argument("outcome_range", "numbers", "The least and greatest possible outcome.", "A,B"),
     Argument("effect", "text", "How to compare the arms.", "difference|ratio", "difference"),
-    Argument(
-        "scores", "columns", "Your own propensity scores. With 3+ arms, one for each.", "NAME"
-    ),
-    Argument(
-        "outcome_learner",
-        "column",
-        "An outcome model. With --scores, splines by default.",
-        "splines|linear|none",
-    ),
-    Argument("weights", "column", "The column of sampling weights.", "NAME"),
-    Argument("clusters", "column", "The column of clusters, within strata.", "NAME"),
-    Argument("strata", "column", "The column of strata.", "NAME"),
-    Argument("fpc", "column", "Each stratum's number of clusters in the population.", "NAME"),
+    Argument("scores", "columns", "Your own propensity scores. With 3+ arms, one for each."),
+    Argument("outcome_learner", "column", "A model of the outcome.", "splines|linear|none"),
+    Argument("weights", "column", "The column of sampling weights."),
+    Argument("clusters", "column", "The column of clusters, within strata."),
+    Argument("strata", "column", "The column of strata."),
+    Argument("fpc", "column", "Each stratum's number of clusters in the population."),
     Argument("replicate_weights", "columns", "A survey's replicate weights.", "PATTERN|A,B"),
     Argument("replicate_type", "text", "How they were made.", "jk1|jk2|jkn|brr|fay|bootstrap|sdr"),
-    Argument(
-        "replicate_scale", "numbers", "The variance's constant, or one for each replicate.", "LIST"
-    ),
-    Argument("replicate_df", "count", "Their published degrees of freedom.", "N"),
-    Argument("rho", "number", "The coefficient of Fay's method.", "VALUE"),
+    Argument("replicate_scale", "numbers", "The variance's constant, or one for each replicate."),
+    Argument("replicate_df", "count", "Their published degrees of freedom."),
+    Argument("rho", "number", "The coefficient of Fay's method."),
     Argument("subset", "column", 'The rows to analyse, as in "age >= 50".', "CONDITION"),
 )
 
-SUBGROUPS = (
-    Argument("by", "names", "Columns whose levels are subgroups. May be repeated.", "A,B"),
-)
+SUBGROUPS = (Argument("by", "names", "Columns whose levels are subgroups. May be repeated."),)
 GRID = (
-    Argument(
-        "lam", "numbers", "Factors by which the odds may be off. By default 1,1.5,2,3.", "LIST"
-    ),
-    Argument(
-        "delta",
-        "numbers",
-        "Shares of units with unbounded confounding. By default 0,0.01,0.05,0.1, if the effect allows.",
-        "LIST",
-    ),
+    Argument("lam", "numbers", "Factors by which the odds may be off.", default="1,1.5,2,3"),
+    Argument("delta", "numbers", "Shares with unbounded confounding.", default="0,0.01,0.05,0.1"),
 )
 
 # %% ../../nbs/core/09_arguments.ipynb #7fa558d4
 _FORMS = {"bool": "switch", "int": "count", "float": "number"}
 _SPELLINGS = {"n_resamples": "--resamples", "rng": "--seed", "n_jobs": "--jobs"}
-_METAVARS = {"confidence_level": "LEVEL", "zeta": "RATE", "xi": "FACTOR", "time_limit": "SECONDS"}
 
 
 def _from_rule(name: str) -> Argument:
@@ -117,10 +96,8 @@ def _from_rule(name: str) -> Argument:
     form = _FORMS.get(re.split(r"\W", kind)[0], "text")
     if name == "method":  # only an analysis can run both
         choices, meaning = (*choices, "both"), f'{meaning} "both" sets the two side by side.'
-    metavar = (
-        "|".join(choices) or _METAVARS.get(name) or {"count": "N", "number": "VALUE"}.get(form)
-    )
-    return Argument(name, form, meaning, metavar, getattr(Options, name), _SPELLINGS.get(name, ""))
+    default, spelling = getattr(Options, name), _SPELLINGS.get(name, "")
+    return Argument(name, form, meaning, "|".join(choices), default, spelling)
 
 
 OPTIONS = tuple(

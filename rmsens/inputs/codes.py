@@ -89,9 +89,7 @@ def _is_unanswered(code: Any, label: str) -> bool:
 
 def is_no_answer(label: str) -> bool:
     """Whether `label` says that a question was not answered."""
-    return bool(
-        _NEVER_A_VALUE.fullmatch(label) or _NO_ANSWER.search(label) or _UNSURE.search(label)
-    )
+    return _is_unanswered(-1, label) or bool(_UNSURE.search(label))
 
 # %% ../../nbs/inputs/04_codes.ipynb #9931800d
 _AMOUNT = re.compile(
@@ -107,21 +105,17 @@ def apart(codes: list[Any], labels: Mapping[Any, str]) -> list[Any]:
     step = max(1, np.median(np.diff(plain))) if len(plain) > 1 else 1
     gaps = np.diff(codes) > max(2 * step, (plain[-1] - plain[0]) / 10)
     first, last = codes.index(plain[0]), codes.index(plain[-1])
-    below = [
-        i
-        for i in range(first)
-        if gaps[i:first].any() or (codes[i] < 0 <= plain[0] and len(plain) > 7)
-    ]
-    above = [i for i in range(last + 1, len(codes)) if gaps[last:i].any()]
-    return [codes[i] for i in below + above]
+    found = [code for i, code in enumerate(codes) if gaps[i:first].any() or gaps[last:i].any()]
+    if len(plain) > 7 and plain[0] >= 0:  # only a code is negative on a long scale
+        return sorted({*found, *(code for code in codes if code < 0)})
+    return found
 
 
 def _no_values(codes: list[Any], labels: Mapping[Any, str]) -> dict[Any, str]:
     """The labelled codes of a measurement that measure nothing."""
     far = [code for code in apart(codes, labels) if is_reserved(code)]
-    top = max(
-        [code for code in codes if code not in labels or not is_no_answer(labels[code])] or codes
-    )
+    answers = [code for code in codes if not is_no_answer(labels.get(code, ""))]
+    top = max(answers or codes)
     return {
         code: label
         for code, label in labels.items()
@@ -182,9 +176,8 @@ def _is_category(codes: list[Any], labels: Mapping[Any, str]) -> bool:
 def apply_labels(column: pd.Series, labels: Mapping[Any, str], file: TableFile) -> pd.Series:
     """`column` as the numbers or the category that its value `labels` show it to be."""
     name, column = column.name, file.masked(as_decimals(column))
-    column = column.mask(
-        column.isin([c for c, label in labels.items() if label in file.declared(name)])
-    )
+    declared = [code for code, label in labels.items() if label in file.declared(name)]
+    column = column.mask(column.isin(declared))
     codes = column.dropna().drop_duplicates().sort_values().tolist()
     if not (used := {code: labels[code] for code in codes if code in labels}):
         return column
@@ -197,5 +190,5 @@ def apply_labels(column: pd.Series, labels: Mapping[Any, str], file: TableFile) 
     if answers := {code: label for code, label in used.items() if code not in unanswered}:
         file.notes.append(f'"{name}" keeps its codes, among them {code_list(answers)}.')
     if unanswered:
-        file.notes.append(f'In "{name}", these were read as missing: {code_list(unanswered)}.')
+        file.note(name, f"these were read as missing: {code_list(unanswered)}")
     return column.mask(column.isin(list(unanswered)))

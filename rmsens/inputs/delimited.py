@@ -28,15 +28,13 @@ def _guess(raw: bytes) -> tuple[str, str]:
     """The text, and the name of the encoding in which it was read."""
     from charset_normalizer import from_bytes
 
-    fits = from_bytes(raw, cp_isolation=_ENCODINGS, preemptive_behaviour=False)
-    by_name = {name: fit for fit in fits for name in fit.could_be_from_charset}
-    if not by_name:
-        raise InputError(
-            "it is damaged text, or has zero bytes, or is in a format that rmsens does not know. "
-            "Save it again as CSV in UTF-8, or name its encoding with --encoding."
-        )
-    name = min(by_name, key=lambda name: (name != "utf_8", name != "cp1252"))
-    return str(by_name[name]), name
+    def rank(name: str) -> tuple[bool, ...]:
+        return name != "utf_8" or b"\0" in raw, fits[name].chaos > 0.2, name != "cp1252"
+
+    found = from_bytes(raw, threshold=np.inf, cp_isolation=_ENCODINGS, preemptive_behaviour=False)
+    fits = {name: fit for fit in found for name in fit.could_be_from_charset}
+    best = min(fits, key=rank)
+    return str(fits[best]), best
 
 # %% ../../nbs/inputs/05_delimited.ipynb #1e740a37
 def _decoded(file: TableFile) -> str:
@@ -44,13 +42,9 @@ def _decoded(file: TableFile) -> str:
         text, used = (file.raw.decode(file.encoding), "") if file.encoding else _guess(file.raw)
     except UnicodeDecodeError as error:
         line = file.raw.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"line {line} is not valid {file.encoding}. Name another --encoding."
-        ) from None
+        raise InputError(f"line {line} is not valid {file.encoding}. Check --encoding.") from None
     if "\0" in text:
-        raise InputError(
-            "it has zero bytes, so it is damaged text or not text. Save it again as CSV."
-        )
+        raise InputError("it has zero bytes, so it is damaged text or no text. Save it as CSV.")
     if used and not used.startswith("utf"):
         letters = "".join(dict.fromkeys(re.findall(r"[^\0-\x7f]", text)))[:12]
         file.notes.append(
@@ -127,9 +121,8 @@ def _split(raw: bytes, delimiter: str, width: int) -> pd.DataFrame:
         check_limits(columns=count)
         check_spread(len(rows), max(count, width), filled, f"the end of line {group[0].number}")
         text = "".join(f"{row.text}\n" for row in group).encode()
-        grids.append(
-            _rows_of_width(text, delimiter, count)[0].set_axis([row.number for row in group])
-        )
+        cells = _rows_of_width(text, delimiter, count)[0]
+        grids.append(cells.set_axis([row.number for row in group]))
     return pd.concat(grids).sort_index()
 
 # %% ../../nbs/inputs/05_delimited.ipynb #dfd81ea9
@@ -142,7 +135,7 @@ def read_text(file: TableFile) -> pd.DataFrame:
         text, delimiter = text.replace(delimiter, "\x1f"), "\x1f"
     raw = (text if text.endswith(("\n", "\r")) else f"{text}\n").encode()
     first = text[:2_000_000].encode().splitlines(True)[:2000]
-    top = b"".join([line for line in first if not line.startswith(b"#")][:200]) or b"\n"
+    top = b"".join(([line for line in first if not line.startswith(b"#")] or first)[:200])
     file.delimiter = delimiter = delimiter or _find_delimiter(top)
     lines, width = raw.count(b"\n") or raw.count(b"\r"), _commonest_width(top, delimiter)[0]
     check_limits(lines, width)

@@ -84,6 +84,8 @@ def read_bytes(path: Path) -> bytes:
     except OSError as error:
         cause = "it is a folder" if path.is_dir() else str(error.strerror).lower()
         raise InputError(f"{cause}. Check the file's name and folder.") from None
+    if not raw:
+        raise InputError("it is empty.")
     return _unpacked(_unpacked(raw))  # R compresses its files, and they may be gzipped again
 
 # %% ../../nbs/inputs/03_files.ipynb #c5e27843
@@ -114,9 +116,13 @@ class TableFile:
     def masked(self, column: pd.Series) -> pd.Series:
         """`column` without the numbers that the analyst declared missing."""
         codes = pd.to_numeric(pd.Series(self.declared(column.name)), errors="coerce").dropna()
-        return (
-            column.mask(column.isin(codes)) if len(codes) and column.dtype.kind in "iuf" else column
-        )
+        if codes.empty or column.dtype.kind not in "iuf":
+            return column
+        return column.mask(column.isin(codes))
+
+    def note(self, name: str, remark: str) -> None:
+        """Add a note about one column."""
+        self.notes.append(f'In "{name}", {remark}.')
 
     def doubt(self, name: str, kind: str, example: str) -> None:
         """Record a doubt of this `kind` about one column."""
@@ -125,20 +131,17 @@ class TableFile:
 # %% ../../nbs/inputs/03_files.ipynb #033a4430
 def choose_table(names: list[str], tables: list[str], file: TableFile) -> str:
     """The one of `names` that is asked for, by name or by position from 1, or else the only table."""
+    every = listing(names, quoted=True)
     if file.sheet is None:
         if len(tables) > 1:
             found = listing(tables, quoted=True)
             raise InputError(f"it holds several tables: {found}. Choose one with --sheet.")
         if len(names) > 1:
-            file.notes.append(
-                f'Of {listing(names, quoted=True)}, the table "{tables[0]}" was read.'
-            )
+            file.notes.append(f'Of {every}, the table "{tables[0]}" was read.')
         return tables[0]
     known = {str(position): name for position, name in enumerate(names, 1)}
     if isinstance(file.sheet, str):
         known |= {folded(name): name for name in names} | {name: name for name in names}
     if chosen := known.get(str(file.sheet)) or known.get(folded(file.sheet)):
         return chosen
-    raise InputError(
-        f'it has no table "{file.sheet}". --sheet can be {listing(names, quoted=True)}.'
-    )
+    raise InputError(f'it has no table "{file.sheet}". --sheet can be {every}.')

@@ -44,9 +44,8 @@ _CLOCKS: dict[str, Mapping[str, tuple[float, str | None]]] = {
 def _as_shown(column: pd.Series, kind: str, shown_as: str | None) -> Any:
     for pattern, (seconds, origin) in _CLOCKS[kind].items():
         if column.dtype.kind in "if" and re.fullmatch(rf"({pattern})[\d.]*", shown_as or ""):
-            return (
-                dates_from(column * seconds, origin) if origin else as_durations(column * seconds)
-            )
+            counted = column * seconds
+            return dates_from(counted, origin) if origin else as_durations(counted)
     return column
 
 # %% ../../nbs/inputs/08_formats.ipynb #c5d51a4b
@@ -68,9 +67,7 @@ def read_statistical(file: TableFile, kind: str) -> pd.DataFrame:
     import pyreadstat
 
     read = getattr(pyreadstat, f"read_{kind}")
-    options = (
-        {"user_missing": True} if kind == "sav" else {}
-    )  # to learn which columns declare codes
+    options = {"user_missing": True} if kind == "sav" else {}  # to list the declared codes
     _, about = read(BytesIO(file.raw), metadataonly=True, encoding=file.encoding, **options)
     check_limits(about.number_rows or 0, about.number_columns)
     if kind == "xport":
@@ -144,7 +141,7 @@ def _flattened(name: str, values: Any, rows: int) -> Iterator[tuple[str, Any]]:
 def _frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.DataFrame:
     from rdata.conversion import dataframe_constructor
 
-    rows, plain = len(dataframe_constructor({}, attributes)), {}
+    rows, plain = len(dataframe_constructor({}, attributes)), dict[str, Any]()
     kept: dict[str, Any] = {"labels": {}, "units": {}, "stored_names": [*map(str, columns)]}
     for name, values in zip(kept["stored_names"], columns.values(), strict=True):
         if isinstance(values, pd.Series):

@@ -68,10 +68,11 @@ def read_cells(
 ) -> Reading:
     """Try each cell as a number. `mark` is the decimal mark, should the column not show its own."""
     values, ambiguous = np.full(len(column), np.nan), np.zeros(len(column), dtype=bool)
-    written = ~is_missing(text := as_text(column), missing)
     if not isinstance(column.dtype, pd.StringDtype):
         stored = np.array([isinstance(cell, Real | Decimal | np.bool_) for cell in column], bool)
-        values[stored], written[stored] = column[stored].astype(object).astype(float), False
+        values[stored] = column[stored].astype(object).astype(float)
+        column = column.astype(object).mask(stored)
+    written = ~is_missing(text := as_text(column), ["", *missing])
     text = text if written.all() else text.filter(written)
     point, comma = _by_point_and_comma(text)
     lead = np.isnan(comma).sum() - np.isnan(point).sum()
@@ -163,7 +164,7 @@ def as_decimals(column: pd.Series) -> pd.Series:
     with np.errstate(over="ignore", invalid="ignore"):
         single = values.astype(np.float32)
         fits = not (np.abs(single - values) > 1e-14 * np.abs(values)).any()  # R writes 15 digits
-    fractions = np.isfinite(values) & (values != np.rint(values))
+        fractions = np.isfinite(values) & (values != np.rint(values))
     needs_all_bits = fits and (single[fractions].view(np.uint32) & 0xFF).any()
     if column.dtype.itemsize == 8 and not needs_all_bits:
         return column

@@ -96,17 +96,14 @@ def _count_comments(grid: pd.DataFrame, missing: Sequence[str]) -> int:
     return count if _header_candidates(below) else count - 1
 
 
-def _find_header(
-    grid: pd.DataFrame, header_row: int | None, missing: Sequence[str]
-) -> tuple[int, int]:
+def _find_header(grid: pd.DataFrame, file: TableFile) -> tuple[int, int]:
     """The positions of the header and of the first row of data. No row of `grid` is empty."""
-    if header_row and header_row not in grid.index:
-        raise InputError(f"--header-row is {header_row}, but that row is empty or past the end.")
-    skipped = (
-        int(grid.index.searchsorted(header_row)) if header_row else _count_comments(grid, missing)
-    )
+    missing, given = [*MISSING, *(text for _, text in file.na_values)], file.header_row
+    if given and given not in grid.index:
+        raise InputError(f"--header-row is {given}, but that row is empty or past the end.")
+    skipped = int(grid.index.searchsorted(given)) if given else _count_comments(grid, missing)
     top = _Top(grid.iloc[skipped:], missing)
-    if not (candidates := [0] if header_row else _header_candidates(top)):
+    if not (candidates := [0] if given else _header_candidates(top)):
         raise InputError(
             "no row of column names was found above the numbers. Add one, or give its row number "
             "with --header-row. If the cells were split wrongly, name the --delimiter."
@@ -186,30 +183,26 @@ def _claim(row: pd.Series, body: pd.DataFrame) -> _Statistic | None:
         return None
     column = as_text(body.iloc[:, place])
     shapes = {re.sub(r"[\d.,]+", "0", text) for text in (label, column[0].as_py())}
-    is_alone = (
-        is_missing(column, [label]).sum() == 1 and len(shapes) == 2
-    )  # P25 under P1 is a person
-    return statistic if is_alone else None
+    is_numbered = len(shapes) == 1  # P25 under P1 is a person
+    return None if is_numbered or pc.equal(column, label).true_count > 1 else statistic
 
 
-def _is_summary(
-    row: pd.Series, data: pd.DataFrame, own: _Statistic, claims: set[_Statistic]
-) -> bool:
-    """Whether `row`, which claims the statistic `own` among other `claims`, sums up `data`."""
+def _is_no_unit(row: pd.Series, data: pd.DataFrame, statistic: _Statistic) -> bool:
+    """Whether the label of `row` alone shows that it is not one more row of `data`."""
     place, label = _label(row)
+    if np.isnan(read_cells(row).values).argmin() <= place:  # it may be a remark on a unit
+        return False
     above = data.iloc[:5000, place]
-    above = above[~is_missing(as_text(above), [""])]
+    above = above[as_text(above).to_numpy(zero_copy_only=False) != ""]
     if 2 * read_cells(above).words.sum() <= len(above):  # a word below numbers, or below nothing
-        is_no_unit = own is not _unchecked and len(label) > 1
-    else:
-        is_no_unit = bool(_NOBODYS_NAME.match(label)) and above.is_unique
-    leads_numbers = (
-        np.isnan(read_cells(row).values).argmin() > place
-    )  # else it may be a unit's remark
-    is_vouched_for = (
-        {np.min, np.max} <= claims if own in (np.min, np.max) else bool(claims - {own, _unchecked})
-    )
-    return (is_no_unit and leads_numbers) or is_vouched_for or _agrees(row, data, own)
+        return statistic is not _unchecked and len(label) > 1
+    return bool(_NOBODYS_NAME.match(label)) and above.is_unique
+
+
+def _is_vouched_for(statistic: _Statistic, claims: set[_Statistic]) -> bool:
+    if statistic in (np.min, np.max):
+        return {np.min, np.max} <= claims
+    return bool(claims - {statistic, _unchecked})
 
 # %% ../../nbs/inputs/07_table_detection.ipynb #64b5ecc5
 def _is_footnote(row: pd.Series, filled: Mask) -> bool:
@@ -229,8 +222,10 @@ def _count_data_rows(body: pd.DataFrame, filled: Mask) -> int:
                 break
             claims[end - 1] = claim
         end -= 1
+    data, claimed = body.iloc[:end], set(claims.values())
     for place, claim in claims.items():
-        if not _is_summary(body.iloc[place], body.iloc[:end], claim, set(claims.values())):
+        row, is_vouched_for = body.iloc[place], _is_vouched_for(claim, claimed)
+        if not (is_vouched_for or _is_no_unit(row, data, claim) or _agrees(row, data, claim)):
             end = place + 1
             break
     return end - 1 if end == len(body) and _is_bare_total(body) else end
@@ -287,18 +282,16 @@ def find_table(grid: pd.DataFrame, file: TableFile) -> pd.DataFrame:
         raise InputError("it is empty.")
     if len(empty := grid.index[~(in_use := filled.any(axis=1))]):
         grid, filled = grid[in_use], filled[in_use]
-    missing = [*MISSING, *(text for _, text in file.na_values)]
-    (header, start), rows = _find_header(grid, file.header_row, missing), grid.index
+    (header, start), rows = _find_header(grid, file), grid.index
     if start == len(grid):
         raise InputError(f"it has a header, in row {rows[header]}, but no rows of data below it.")
     end = start + _count_data_rows(grid.iloc[start:], filled[start:])
     _check_no_summary_within(body := grid.iloc[start:end])
     if header:
         file.notes.append(f"The header is row {rows[header]}. What is above it was set aside.")
-    file.notes += [
-        f"Row {n} describes the columns, and was set aside." for n in rows[header + 1 : start]
-    ]
-    file.notes += [f"Row {n} is a note or a summary, and was set aside." for n in rows[end:]]
+    for row in [*rows[header + 1 : start], *rows[end:]]:
+        what = "describes the columns" if row < rows[start] else "is a note or a summary"
+        file.notes.append(f"Row {row} {what}, and was set aside.")
     if len(empty := empty[(empty > rows[header]) & (empty < rows[end - 1])]):
         file.notes.append(f"Empty rows were skipped: {listing(empty)}.")
     return _take_row_names(_under_header(grid.iloc[header], body, filled[start:end]), file.notes)

@@ -103,11 +103,8 @@ def _typed(stored: pd.DataFrame, file: TableFile, has_types: bool) -> pd.DataFra
     for name, (old, column) in zip(names, stored.items(), strict=True):
         if label := attrs.get("column_labels", {}).get(old):
             described[name] = tidy(label)
-        if (
-            has_types
-            and table[name].dtype.kind in "if"
-            and pd.api.types.infer_dtype(column) == "string"
-        ):
+        has_become_numbers = has_types and table[name].dtype.kind in "if"
+        if has_become_numbers and pd.api.types.infer_dtype(column) == "string":
             file.doubt(name, "digits", "is stored as text")
         if table[name].dtype.kind == "m":
             units[name] = attrs.get("units", {}).get(old, "seconds")
@@ -140,10 +137,8 @@ def _check_encoding(encoding: str) -> str:
 
 
 def _check_markers(na_values: Any) -> list[tuple[str | None, str]]:
-    markers = []
-    for name, values in (
-        na_values if isinstance(na_values, Mapping) else {None: na_values}
-    ).items():
+    by_column, markers = na_values if isinstance(na_values, Mapping) else {None: na_values}, []
+    for name, values in by_column.items():
         for value in as_list(values):
             if isinstance(value, bool) or not isinstance(value, str | Real):
                 raise InputError(
@@ -224,14 +219,13 @@ def read_table(
         raise InputError(f"path must be the name of a file, not a {type(path).__name__}.")
     if keep_default_na not in (True, False):
         raise InputError(f"keep_default_na must be True or False, not {keep_default_na!r}.")
+    header_row = None if header_row is None else check_count("header_row", header_row, 1, MAX_ROWS)
     file = TableFile(
         sheet=int(sheet) if isinstance(sheet, float) and sheet.is_integer() else sheet,
         encoding=None if encoding is None else _check_encoding(encoding),
         delimiter=None if delimiter is None else _check_delimiter(delimiter),
         decimal=None if decimal is None else check_choice("decimal", decimal, (".", ",")),
-        header_row=None
-        if header_row is None
-        else check_count("header_row", header_row, 1, MAX_ROWS),
+        header_row=header_row,
         na_values=_check_markers(na_values),
         keep_default_na=keep_default_na,
         categorical=set(map(folded, as_list(categorical))),

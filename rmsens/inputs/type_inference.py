@@ -12,14 +12,7 @@ import pyarrow.compute as pc
 
 from ..core.arrays import MAX_LEVELS
 from ..core.errors import listing
-from rmsens.inputs.cells import (
-    as_text,
-    few_spellings,
-    folded,
-    has_na_code,
-    matches,
-    merge_spellings,
-)
+from .cells import as_text, few_spellings, has_na_code, matches, merge_spellings
 from .files import TableFile
 from .numerals import Reading, as_decimals, holds_ticks, lookalikes, read_cells
 from .times import read_durations
@@ -34,11 +27,11 @@ def _as_labels(column: pd.Series, file: TableFile) -> pd.Series:
     if not merged:
         return labels
     are_codes = any(len(old) < 3 or any(map(str.isdigit, old)) for old in merged)
-    is_declared = column.dtype == "category" or folded(name) in file.categorical
+    is_declared = column.dtype == "category" or name.casefold() in file.categorical
     if is_declared or are_codes or labels.nunique() > 12:
         return merge_spellings(column, missing, keep_case=True)[0]
     pairs = [f'"{old}" as "{new}"' for old, new in merged.items()]
-    file.notes.append(f'In "{name}", spellings were merged: {listing(pairs)}.')
+    file.note(name, f"spellings were merged: {listing(pairs)}")
     file.doubt(name, "case", pairs[0])
     return labels
 
@@ -50,10 +43,8 @@ def _as_words(column: pd.Series, file: TableFile) -> pd.Series:
     is_assumed = file.keep_default_na and "NA" not in file.declared(name)
     if is_assumed and labels.hasnans and has_na_code(column):
         file.doubt(name, "NA", listing(labels.dropna().unique(), 3, quoted=True))
-        file.notes.append(
-            f'In "{name}", NA was read as missing. If it is a label, read the file with '
-            "keep_default_na=False (--no-default-na)."
-        )
+        remedy = "read the file with keep_default_na=False (--no-default-na)"
+        file.note(name, f"NA was read as missing. If it is a label, {remedy}")
     return labels
 
 # %% ../../nbs/inputs/09_type_inference.ipynb #7727ef66
@@ -72,7 +63,7 @@ def _respelt(column: pd.Series, file: TableFile) -> pd.Series:
     respelt, first = text.to_pandas().set_axis(column.index).rename(column.name), odd.argmax()
     if read_cells(respelt, None, file.missing(column.name)).words.any():
         return column
-    file.notes.append(f'In "{column.name}", "{column.iloc[first]}" was read as {text[first]}.')
+    file.note(column.name, f'"{column.iloc[first]}" was read as {text[first]}')
     return respelt
 
 # %% ../../nbs/inputs/09_type_inference.ipynb #05f7e513
@@ -85,7 +76,7 @@ def _are_codes(name: str, reading: Reading, file: TableFile) -> bool:
     if is_long or (is_padded and np.ptp(pc.binary_length(text))):
         return bool(lookalikes(pc.unique(text).tolist()))
     pair = lookalikes(spellings := few_spellings(text, MAX_LEVELS))
-    if pair and len(spellings) > min(30, len(text) / 2) and folded(name) not in file.categorical:
+    if pair and len(spellings) > min(30, len(text) / 2) and name.casefold() not in file.categorical:
         file.doubt(name, "merged", f'"{pair[0]}" and "{pair[1]}"')
         return False
     return bool(pair)
@@ -93,30 +84,26 @@ def _are_codes(name: str, reading: Reading, file: TableFile) -> bool:
 # %% ../../nbs/inputs/09_type_inference.ipynb #936e5d8c
 def _settled(column: pd.Series, reading: Reading, shown: set[str], file: TableFile) -> Reading:
     """The reading of an ambiguous column under the mark that the rest of the file has `shown`."""
-    name, cell = column.name, reading.ambiguous.argmax()
-    text = str(column.iloc[cell]).strip()
-    uses_points = file.delimiter == "," or (
-        file.delimiter != ";" and not matches(reading.text, ",").any()
-    )
-    if not (mark := min(shown) if len(shown) == 1 else "." if uses_points else None):
+    if len(shown) == 1:
+        mark = min(shown)
+    elif file.delimiter == "," or (file.delimiter != ";" and not matches(reading.text, ",").any()):
+        mark = "."
+    else:
         return reading
-    reading = read_cells(column, mark, file.missing(name))
-    if "," in text + mark:
-        file.notes.append(
-            f'In "{name}", "{text}" was read as {reading.values[cell]:.12g}. If not, give --decimal.'
-        )
+    cell, reading = reading.ambiguous.argmax(), read_cells(column, mark, file.missing(column.name))
+    text, value = str(column.iloc[cell]).strip(), reading.values[cell]
+    if mark == "," or "," in text:
+        file.note(column.name, f'"{text}" was read as {value:.12g}. If not, give --decimal')
     return reading
 
 # %% ../../nbs/inputs/09_type_inference.ipynb #8849ebe6
 def _from_text(column: pd.Series, reading: Reading, shown: set[str], file: TableFile) -> pd.Series:
     name, points_known = column.name, file.decimal == "." or shown == {"."}
     if reading.shown == "," and file.decimal != "," and holds_ticks(column, points_known):
-        if points_known:
-            file.notes.append(
-                f'In "{name}", commas were read as lists of ticked boxes, and the column as a '
-                "category. If it holds numbers, give --decimal with a comma."
-            )
-        return _as_labels(column.astype("category") if points_known else column, file)
+        if not points_known:
+            return _as_labels(column, file)
+        file.note(name, "commas were read as ticked boxes. If they are decimal, give --decimal")
+        return _as_labels(column, file).astype("category")
     if reading.words.any() and (respelt := _respelt(column, file)) is not column:
         column, reading = respelt, read_cells(respelt, file.decimal, file.missing(name))
     if reading.ambiguous.any() and not reading.words.any():
@@ -131,7 +118,7 @@ def _from_text(column: pd.Series, reading: Reading, shown: set[str], file: Table
 def _from_stored(column: pd.Series, file: TableFile) -> pd.Series:
     if column.dtype.kind == "M":
         if (impossible := column.notna() & ~column.dt.year.between(1, 9999)).any():
-            file.notes.append(f'In "{column.name}", impossible dates were read as missing.')
+            file.note(column.name, "impossible dates were read as missing")
         return column.mask(impossible)
     return _as_words(column, file) if column.dtype == "category" else as_decimals(column)
 
@@ -144,16 +131,15 @@ def _is_text(column: pd.Series) -> bool:
 
 def infer_types(table: pd.DataFrame, file: TableFile) -> pd.DataFrame:
     """`table` with each column as numbers, booleans, durations or labels."""
-    texts = {name: column for name, column in table.items() if _is_text(column)}
-    readings = {name: read_cells(texts[name], file.decimal, file.missing(name)) for name in texts}
-    marks = {name: one.shown for name, one in readings.items() if one.shown and not one.words.any()}
-    shown = {
-        mark for name, mark in marks.items() if mark == "." or not holds_ticks(texts[name], True)
-    }
-    columns = {
-        name: _from_text(column, readings.pop(name), shown, file)
-        if name in texts
-        else _from_stored(column, file)
-        for name, column in table.items()
-    }
-    return pd.DataFrame({name: file.masked(column) for name, column in columns.items()}, copy=False)
+    readings, shown, columns = {}, set(), {}
+    for name in (name for name in table if _is_text(table[name])):
+        readings[name] = reading = read_cells(table[name], file.decimal, file.missing(name))
+        are_ticks = reading.shown == "," and holds_ticks(table[name], points_known=True)
+        if reading.shown and not (are_ticks or reading.words.any()):
+            shown.add(reading.shown)
+    for name, column in table.items():
+        if name in readings:
+            columns[name] = file.masked(_from_text(column, readings.pop(name), shown, file))
+        else:
+            columns[name] = file.masked(_from_stored(column, file))
+    return pd.DataFrame(columns, copy=False)

@@ -101,11 +101,9 @@ def read_workbook(file: TableFile) -> pd.DataFrame:
         if is_archive := file.raw.startswith(b"PK"):
             _check_archive(ZipFile(BytesIO(file.raw)))
         book = CalamineWorkbook.from_filelike(BytesIO(file.raw))
-        candidates = book.sheets_metadata if file.sheet is None and book.sheet_names[1:] else []
-        tables = [about.name for about in candidates if _holds_a_table(book, about)]
-        page = book.get_sheet_by_name(
-            choose_table(book.sheet_names, tables or book.sheet_names, file)
-        )
+        names, is_open = book.sheet_names, file.sheet is None and len(book.sheet_names) > 1
+        tables = [one.name for one in book.sheets_metadata if is_open and _holds_a_table(book, one)]
+        page = book.get_sheet_by_name(choose_table(names, tables or names, file))
         grid, start = pd.DataFrame(page.to_python(), dtype=object), page.start or (0, 0)
     if not is_archive:
         _check_cells(np.argwhere(grid.ne("")) + start, page.name)
