@@ -283,9 +283,11 @@ def test_r_columns_that_are_not_what_they_store(tmp_path):
         "count": (np.array([7, 2**40]).view(float), {"class": "integer64"}),
         "scaled": (np.array([-1.0, 1.0]), {"dim": np.array([2, 1], dtype=np.int32)}),
         "at": (np.array([0.0, np.nan]), {"class": np.array(["POSIXct", "POSIXt"])}),
+        "stay": (np.array([1.0, 2.5]), {"class": "difftime", "units": "weeks"}),
     }
     write_r(tmp_path / "a.rds", columns)
     table = read_table(tmp_path / "a.rds")
+    assert table.stay.dt.days.tolist() == [7, 17] and table.attrs["units"] == {"stay": "weeks"}
     assert table["count"].tolist() == [7, 2**40] and table.scaled.tolist() == [-1, 1]
     assert looks_like_dates(table["at"])
 

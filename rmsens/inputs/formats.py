@@ -147,7 +147,8 @@ def _frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.Data
         if isinstance(values, pd.Series):
             for key, value in values.attrs.items():
                 kept[key][name] = value
-            values = values.to_numpy()
+            # The library takes NumPy's durations for integers.
+            values = values.array if values.dtype.kind == "m" else values.to_numpy()
         parts = _flattened(name, values, rows)
         plain |= {new: part for new, part in parts if new == name or new not in columns}
     table = dataframe_constructor(plain, attributes)
