@@ -20,20 +20,18 @@ from ..core.errors import InputError, listing
 from .files import TableFile, check_limits, check_spread
 
 # %% ../../nbs/inputs/05_delimited.ipynb #c8a8e7b5
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-_ENCODINGS += [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 936, 949, 950)]
+_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 936, 949, 950)]
+_WITH_ZERO_BYTES = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def _guess(raw: bytes) -> tuple[str, str]:
     """The text, and the name of the encoding in which it was read."""
     from charset_normalizer import from_bytes
 
-    def rank(name: str) -> tuple[bool, ...]:
-        return name != "utf_8" or b"\0" in raw, fits[name].chaos > 0.2, name != "cp1252"
-
-    found = from_bytes(raw, threshold=np.inf, cp_isolation=_ENCODINGS, preemptive_behaviour=False)
+    allowed = _CODE_PAGES + (_WITH_ZERO_BYTES if b"\0" in raw else ["utf_8"])
+    found = from_bytes(raw, threshold=np.inf, cp_isolation=allowed, preemptive_behaviour=False)
     fits = {name: fit for fit in found for name in fit.could_be_from_charset}
-    best = min(fits, key=rank)
+    best = min(fits, key=lambda name: (name != "utf_8", fits[name].chaos > 0.2, name != "cp1252"))
     return str(fits[best]), best
 
 # %% ../../nbs/inputs/05_delimited.ipynb #1e740a37
