@@ -22,10 +22,11 @@ from test_tables import write_r
 
 import rmsens
 from rmsens import InputError, RmsensWarning, Study, read_table
-from rmsens.export.archive import model_arguments, save_study
+from rmsens.analysis.settings import model_arguments
 from rmsens.inputs.codes import sentinels
 from rmsens.inputs.delimited import read_text
 from rmsens.inputs.files import TableFile
+from rmsens.workflow.source import save_study
 
 N = 120
 RNG = np.random.default_rng(0)

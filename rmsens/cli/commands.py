@@ -90,8 +90,7 @@ def _print_analysis(
 ) -> None:
     """Call `run` with the `options` and a listener, and print each result as it arrives."""
     from rmsens.analysis.summary import full_summary, short_summary, wrapped
-    from rmsens.workflow.analyze import Listener
-    from rmsens.workflow.folder import privacy
+    from rmsens.workflow.analyze import Listener, privacy
 
     def print_rest(analysis: Any) -> None:
         if "verbose" in flags:
@@ -114,7 +113,8 @@ def _print_analysis(
 # %% ../../nbs/cli/02_commands.ipynb #214f344c
 def _load(file: Path | None, flags: dict[str, Any]) -> tuple[Any, dict[str, Any], Any]:
     """The data, the model that comes with them, and their source."""
-    from rmsens.workflow.source import EXAMPLES, Source, checksum_of
+    from rmsens.export.staging import checksum_of
+    from rmsens.workflow.source import EXAMPLES, Source
 
     if (file is None) == ("example" not in flags):
         raise InputError("give either a FILE or --example. To see it work, try --example nhefs.")
