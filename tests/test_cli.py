@@ -98,7 +98,7 @@ def test_the_summary_is_short_unless_verbose():
     [
         ("analysis.analysis.find_all", MemoryError(), "out of memory", "a difference of"),
         (
-            "workflow.folder.render",
+            "manuscript.report.render",
             OSError(errno.ENOSPC, "full"),
             "could not be written",
             "estimated bounds",

@@ -89,16 +89,14 @@ def _print_analysis(
     run: Callable[..., Any], options: dict[str, Any], flags: dict[str, Any]
 ) -> None:
     """Call `run` with the `options` and a listener, and print each result as it arrives."""
-    from rmsens.analysis.summary import full_summary, short_summary, wrapped
+    from rmsens.analysis.summary import brief_blocks, full_blocks, wrapped
     from rmsens.workflow.analyze import Listener, privacy
 
     def print_rest(analysis: Any) -> None:
         if "verbose" in flags:
-            blocks = full_summary(analysis.by_method, analysis.notes)
+            blocks = full_blocks(analysis)
         else:
-            blocks = short_summary(
-                analysis.by_method, analysis.warnings, "Add --verbose", "--method paper"
-            )
+            blocks = brief_blocks(analysis, "Add --verbose", "--method paper")
         typer.echo("\n\n".join(blocks[1:]))
 
     listener = Listener(lambda finding: typer.echo(f"{wrapped(finding)}\n"), print_rest)

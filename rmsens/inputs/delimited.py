@@ -132,7 +132,7 @@ def read_text(file: TableFile) -> pd.DataFrame:
     if delimiter and not delimiter.isascii():  # Arrow takes only one byte
         text, delimiter = text.replace(delimiter, "\x1f"), "\x1f"
     raw = (text if text.endswith(("\n", "\r")) else f"{text}\n").encode()
-    first = text[:2_000_000].encode().splitlines(True)[:2000]
+    first = f"{text[:2_000_000]}\n".encode().splitlines(True)[:2000]
     top = b"".join(([line for line in first if not line.startswith(b"#")] or first)[:200])
     file.delimiter = delimiter = delimiter or _find_delimiter(top)
     lines, width = raw.count(b"\n") or raw.count(b"\r"), _commonest_width(top, delimiter)[0]
