@@ -74,7 +74,7 @@ def suspect_codes(column: pd.Series) -> list[float]:
         return [code for code in codes if is_reserved(code) and is_no_answer(legend[code])]
     return sorted({*sentinels(values), *apart(codes, legend)})
 
-
+# %% ../../nbs/design/03_data_checks.ipynb #dab63fcb
 def warn_of_codes(column: pd.Series, role: str, found: list[float] | None = None) -> None:
     """Warn that the codes `found` in `column`, by default all that are suspect, may mean missing."""
     if not (found := suspect_codes(column) if found is None else found):

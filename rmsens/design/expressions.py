@@ -150,7 +150,7 @@ def _as_truth(value: Any) -> pd.Series:
         raise TypeError(f"it gives {listing(value.dropna().unique(), 4)}, not true or false")
     return value.astype(float).astype("boolean")
 
-
+# %% ../../nbs/design/04_expressions.ipynb #be18ebf6
 _COMPARISONS: dict[type, tuple[Any, Any]] = {  # and with the sides exchanged
     ast.Eq: (operator.eq, operator.eq),
     ast.Lt: (operator.lt, operator.gt),
@@ -237,7 +237,7 @@ def _labels(value: Any) -> Any:
 def _between(value: Any, low: Any, high: Any) -> Any:
     return _compare(ast.GtE, value, low) & _compare(ast.LtE, value, high)
 
-
+# %% ../../nbs/design/04_expressions.ipynb #72b2aac2
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     **{ast.Add: _add, ast.Sub: _subtract, ast.Mult: np.multiply, ast.Div: np.divide},
     **{ast.Pow: np.float_power, ast.Mod: np.mod, ast.FloorDiv: np.floor_divide},

@@ -185,7 +185,7 @@ def _read_formula(text: str, names: Names, treatment: Hashable, others: list[Has
         warn(f"{said} For a difference of two columns, write I(a - b).", DataWarning)
     return Formula(terms, used, names, collapsed, not has_dot and used == factors)
 
-
+# %% ../../nbs/design/05_formulas.ipynb #dceeb7d3
 def parse_formula(
     text: str, known: list[Any], treatment: Hashable, others: list[Hashable]
 ) -> Formula:

@@ -204,7 +204,7 @@ def _looks_like_time(column: pd.Series, is_covariate: bool = False) -> bool:
         return False
     return bool(column.dtype.kind == "m" or column.min() >= 0)
 
-
+# %% ../../nbs/design/12_layout.ipynb #78f683bf
 def warn_of_censoring(
     frame: pd.DataFrame,
     outcome: Hashable,

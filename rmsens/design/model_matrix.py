@@ -70,7 +70,7 @@ def _block(name: Hashable, column: pd.Series) -> tuple[list[str], Any]:
         return [str(name), f"{name} is missing"], np.column_stack([_filled(column), column.isna()])
     return [str(name)], column.to_numpy(dtype=float)[:, None]
 
-
+# %% ../../nbs/design/06_model_matrix.ipynb #74cd58ff
 def columns_from_names(frame: pd.DataFrame) -> tuple[Matrix, list[Term]]:
     """A column for each number in `frame`, and indicators for each category."""
     terms, blocks = list[Term](), [np.empty((len(frame), 0))]
@@ -153,7 +153,7 @@ def _multiply(formula: Formula, values: dict[str, Any], n: int, output: str) -> 
         whole, reason = formula.written_out().removeprefix("1 + "), formula.shown(str(error))
         raise InputError(f'the formula "{whole}" could not be evaluated: {reason}') from error
 
-
+# %% ../../nbs/design/06_model_matrix.ipynb #2506cfa0
 @np.errstate(all="ignore")  # a value that is not finite is refused, with its term's name
 def columns_from_formula(formula: Formula, frame: pd.DataFrame) -> tuple[Matrix, list[Term]]:
     """The formula's columns, from the covariates in `frame`."""

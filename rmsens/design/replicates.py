@@ -40,7 +40,7 @@ SCHEMES = {
     "sdr": Scheme("successive difference replication", "the ACS and the CPS", lambda n, _: 4 / n),
 }
 
-
+# %% ../../nbs/design/09_replicates.ipynb #c8b90855
 def _scales(n: int, kind: str | None, rho: Any, scale: Any) -> Vector:
     """The constant of each of `n` replicates. `scale` takes the place of the type's own."""
     if kind not in SCHEMES and (kind is not None or scale is None):
