@@ -11,9 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from test_tables import write_r
 
 from rmsens import InputError, Study, read_table
+from rmsens.analysis.settings import model_arguments
 from rmsens.core.errors import DataWarning
 from rmsens.design.expressions import condition
-from rmsens.export.archive import model_arguments, save_study
+from rmsens.workflow.source import save_study
 
 N = 240
 RNG = np.random.default_rng(0)
