@@ -71,11 +71,11 @@ def _shift_multiples(curve: RobustnessCurve, estimate: float, without: Vector) -
     lower, upper = test.limits(Model((1, 1), (0, 0), test.scope))
     if (nearest := min(max(test.null, lower), upper)) == test.null:
         return np.zeros(len(without))
-    scale: Any = np.log if curve.study.is_ratio else np.asarray
+    margin, shifts = nearest - test.null, without - estimate
+    if curve.study.is_ratio:
+        margin, shifts = math.log(nearest / test.null), np.log(without / estimate)
     with np.errstate(divide="ignore"):
-        return np.asarray(
-            abs((scale(nearest) - scale(test.null)) / (scale(without) - scale(estimate)))
-        )
+        return np.asarray(np.abs(margin / shifts))
 
 # %% ../../nbs/inference/12_benchmarks.ipynb #674640f1
 DESCRIBED = {"greatest_lam": 1, "lam_99": 0.99, "lam_95": 0.95}
