@@ -153,9 +153,8 @@ def _contrasts(trial: Trial, simultaneous: bool, **call: Any) -> Finding:
     targets = np.array([population_bounds(run.design, run.seed, **pair) for pair in _PAIRS])
     targets[:2, 0] = design.effect, -design.effect
     if not simultaneous:
-        return _excess(
-            [_interval(_only(trial, None, **pair), **call)[:2] for pair in _PAIRS], targets
-        )
+        each = [_only(trial, None, **pair) for pair in _PAIRS]
+        return _excess([_interval(one, **call)[:2] for one in each], targets)
     table = rmsens.contrasts(_study(trial), design.lam, design.delta, **call).table
     return _excess(table[["ci_lower", "ci_upper"]], targets)
 
@@ -182,21 +181,13 @@ def _effects(trial: Trial, part: int, joint: bool, first: int | None = None, **_
     table = _effect_tables(trial)[joint][part][:first]
     return _excess(table[["ci_lower", "ci_upper"]], truth[["lower", "upper"]])
 
-# %% ../../nbs/reproduction/04_analyses.ipynb #ff7b2e7f
-def _true_stairs(sample: pd.DataFrame) -> pd.DataFrame:
-    """The top `quantile` of each stair, from 1 down, with the more confounded arm's true `lam`."""
-    arms = [np.sort(arm.to_numpy())[::-1] for _, arm in sample.strength.groupby(sample.z)]
-    shares = np.unique(np.concatenate([np.arange(len(arm)) / len(arm) for arm in arms]))
-    # With m units unbounded, the strongest bounded unit is the (m + 1)-th.
-    lams = [arm[np.floor(shares * len(arm) + 1e-9).astype(int)] for arm in arms]
-    curve = pd.DataFrame({"lam": np.maximum(*lams), "quantile": 1 - shares})
-    return curve.drop_duplicates("lam").query("lam < inf")
-
-
+# %% ../../nbs/reproduction/04_analyses.ipynb #870a2de0
 def _bootstrap_band(trial: Trial, **call: Any) -> Finding:
-    study, stairs = _study(trial), _true_stairs(trial.data).to_numpy()
-    tests = [rmsens.confounding_test(study, lam, quantile, **call) for lam, quantile in stairs]
-    return _excess([(test.lower, test.upper) for test in tests], 0)
+    strength, lam = trial.data.strength, trial.design.lam
+    assert strength.isin([lam, math.inf]).all(), "one test is enough only for a single strength"
+    quantile = 1 - (strength > lam).groupby(trial.data.z).mean().max()
+    test = rmsens.confounding_test(_study(trial), lam, quantile, **call)
+    return Finding(test.lower, test.upper)
 
 # %% ../../nbs/reproduction/04_analyses.ipynb #7170ea2e
 QUANTILES = (1, 0.99, 0.95, 0.9, 0.8)
@@ -215,10 +206,9 @@ def population_curve(name: str, seed: int) -> tuple[float, ...]:
 def _analytic_band(trial: Trial, **call: Any) -> Finding:
     study, truth = _study(trial), population_curve(trial.run.design, trial.run.seed)
     rmsens.confidence_interval(study, **call)  # for the warnings that any limit would give
-    test = partial(rmsens.confounding_test, study, bias_correction=False, **call)
-    claims = [(lam, q) for lam, q in zip(truth, QUANTILES, strict=True) if lam < math.inf]
+    strongest = truth[-1], QUANTILES[truth.count(math.inf)]
     with collect_warnings():  # that the correction is off
-        if not any(test(lam, q).rejected for lam, q in claims):
+        if not rmsens.confounding_test(study, *strongest, bias_correction=False, **call).rejected:
             return Finding(0.0, 0.0)
     curve = rmsens.robustness_curve(study, QUANTILES, **call).table.lam
     above = [math.log(lam / true) for lam, true in zip(curve, truth, strict=True) if lam > true]
