@@ -146,8 +146,7 @@ def draw_forest(
             ax.spines["left"].set_visible(False)
             keys = _draw_rows(ax, "x", places, rows, METHODS[method].colour)
             _write_margins(ax, rows, texts, places, scale.null)
-    names, above = [f"Bounds at {model}", limits, "Estimate"], "outside upper center"
-    style.keep_plain(
-        figure.legend(keys, names, loc=above, ncols=3, frameon=False, fontsize="small")
-    )
+    names = [f"Bounds at {model}", limits, "Estimate"]
+    look: dict[str, Any] = {"ncols": 3, "frameon": False, "fontsize": "small"}
+    style.keep_plain(figure.legend(keys, names, loc="outside upper center", **look))
     return figure

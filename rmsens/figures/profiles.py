@@ -6,7 +6,7 @@
 __all__ = ['draw_horizons', 'draw_profile', 'profile_key', 'draw_contour']
 
 # %% ../../nbs/figures/02_profiles.ipynb #30595891
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -54,7 +54,7 @@ def _ring(ax: Axes, place: tuple[float, float], words: str, colour: str, falls: 
     note.set(color=colour, bbox=backing, in_layout=False)
 
 # %% ../../nbs/figures/02_profiles.ipynb #5ee107c9
-_ALONG = {
+_ALONG: dict[str, tuple[str, style.Scale, Callable[[float], str]]] = {
     "lam": ("Bounded confounding in every unit", FACTOR, number),
     "delta": ("Unbounded confounding in some", SHARE, percent),
 }

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['TREATED', 'CONTROL', 'BENCHMARK', 'NEUTRAL', 'NULL', 'METHODS', 'ON_EDGE', 'FACTOR', 'SHARE', 'ENDS', 'Look', 'tint',
-           'fitted', 'keep_plain', 'Scale', 'set_scale', 'EffectScale', 'effect_axis', 'new_axes', 'set_title', 'frame',
+           'fitted', 'keep_plain', 'Scale', 'set_scale', 'EffectScale', 'new_axes', 'set_title', 'frame',
            'cut_at_edges']
 
 # %% ../../nbs/figures/00_style.ipynb #7b11b285
@@ -169,11 +169,6 @@ class EffectScale(NamedTuple):
         """An axis for `values`, with a line at the null."""
         kind = "log" if self.is_ratio else "number"
         return Scale(self.label, kind, self.reach(values, margin), self.null)
-
-
-def effect_axis(ax: Axes, scale: EffectScale, reach: tuple[float, float], which: str) -> None:
-    """Make the "x" or "y" axis that of an effect, with a line at the null."""
-    set_scale(ax, which, scale.over(())._replace(limits=reach))
 
 # %% ../../nbs/figures/00_style.ipynb #397cc8c3
 def new_axes(ax: Axes | None, size: tuple[float, float] = (6.4, 3.8)) -> Axes:

@@ -37,7 +37,7 @@ class Design(populations.Shape):
 
     def study(self, data: pd.DataFrame) -> Study:
         """The analyst's study of `data`, less the columns that only the simulation knows."""
-        options = {"covariates": self.covariates} | self.options
+        options: dict[str, Any] = {"covariates": self.covariates} | self.options
         named = [value for value in options.values() if isinstance(value, str | list)]
         return Study(data.filter(np.hstack(["y", "z", *named]).tolist()), "y", "z", **options)
 
@@ -169,10 +169,10 @@ _few = partial(_observed, population=populations.few_events_population)
 
 DEFAULTS = {
     "att, wrong propensity model": _wrong(
-        population=partial(confounders.misspecified_population, **_ATT), options=_ATT
+        population=partial(confounders.misspecified_population, estimand="att"), options=_ATT
     ),
     "ate, wrong propensity model": _wrong(
-        population=partial(confounders.misspecified_population, **_ATE), options=_ATE
+        population=partial(confounders.misspecified_population, estimand="ate"), options=_ATE
     ),
     "three arms, wrong propensity model": _uncalibrated(
         population=populations.misspecified_arms, options=_ARMS

@@ -17,6 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
+from numpy.typing import NDArray
 from scipy.linalg import hadamard
 from scipy.special import expit, softmax
 
@@ -163,7 +164,7 @@ def sample_without_replacement(population: pd.DataFrame, n: int, random: Generat
     return rows.assign(weight=rows.mass, population=len(population))
 
 # %% ../../nbs/reproduction/01_populations.ipynb #35e043b8
-def _take_clusters(population: pd.DataFrame, chosen: Vector, size: int) -> pd.DataFrame:
+def _take_clusters(population: pd.DataFrame, chosen: NDArray[np.int64], size: int) -> pd.DataFrame:
     """The rows of the `chosen` clusters. A cluster that is drawn twice counts as two."""
     rows = (size * chosen[:, None] + np.arange(size)).ravel()
     return population.take(rows).reset_index(drop=True).assign(cluster=np.arange(len(rows)) // size)
