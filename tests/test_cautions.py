@@ -119,9 +119,20 @@ def test_an_outlier_matters_only_if_it_carries_weight():
     )
 
 
-def test_a_huge_sampling_weight_warns():
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("bounds", {"lam": 2}),
+        ("sensitivity_grid", {"n_resamples": 0}),
+        ("contrasts", {}),
+        ("effects", {}),
+        ("prediction_set", {"n_points": 3}),
+        ("robustness_value", {}),
+    ],
+)
+def test_a_huge_sampling_weight_warns_once_from_each_function(name, options):
     study = study_of(simulated().assign(w=np.r_[100, np.ones(499)]), weights="w")
-    assert "sampling weights" in warned(WEIGHTS, rmsens.bounds, study, 2)
+    assert "sampling weights" in warned(WEIGHTS, getattr(rmsens, name), study, **options)
 
 
 def test_a_learner_warns_of_limits_only_without_a_flexible_outcome_model():
