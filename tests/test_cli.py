@@ -96,7 +96,7 @@ def test_the_summary_is_short_unless_verbose():
 @pytest.mark.parametrize(
     ("step", "fault", "message", "printed"),
     [
-        ("analysis.analysis.find_all", MemoryError(), "out of memory", "a difference of"),
+        ("analysis.analysis._by_one_method", MemoryError(), "out of memory", "a difference of"),
         (
             "manuscript.report.render",
             OSError(errno.ENOSPC, "full"),

@@ -382,6 +382,12 @@ def test_an_impossible_date_is_missing(saved, suffix, shown_as, day):
     assert table.seen.iloc[0] == pd.Timestamp("1961-01-01")
 
 
+def test_only_a_format_for_dates_makes_dates(saved):
+    seen = saved(BASE.assign(seen=366), "dta", formats={"seen": "%tdDD/NN/CCYY"}).seen
+    assert (seen == pd.Timestamp("1961-01-01")).all()
+    assert_array_equal(saved(BASE, "xpt", formats={"x": "TIMEPT"}).x, BASE.x)
+
+
 def test_an_impossible_date_in_r_parquet_and_excel(tmp_path):
     days = np.array([366, 99_000_000])
     write_r(

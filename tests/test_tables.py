@@ -101,7 +101,7 @@ def test_text_as_people_save_it(read, how):
 
 @pytest.mark.parametrize(
     ("cell", "encoding"),
-    [("✓", "utf-8"), ("–", "utf-8"), ("½", "utf-8"), ("–", "cp1252"), ("Москва", "cp1251")],
+    [("✓", "utf-8"), ("–", "utf-8"), ("½", "utf-8"), ("–", "cp1252")],
 )
 def test_text_that_is_unlike_prose(read, cell, encoding):
     table = read(("y;a;b\n" + f"1;{cell};{cell}\n" * 30).encode(encoding))

@@ -71,7 +71,7 @@ def read_cells(
     if not isinstance(column.dtype, pd.StringDtype):
         stored = np.array([isinstance(cell, Real | Decimal | np.bool_) for cell in column], bool)
         values[stored] = column[stored].astype(object).astype(float)
-        column = column.astype(object).mask(stored)
+        column = pd.Series(np.where(stored, None, column.to_numpy(object)), dtype=object)
     written = ~is_missing(text := as_text(column), ["", *missing])
     text = text if written.all() else text.filter(written)
     point, comma = _by_point_and_comma(text)
