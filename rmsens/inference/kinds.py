@@ -40,7 +40,7 @@ class Method(ResampledMethod, Protocol):
 
     name: str  # the value of method= that chooses it
     label: str  # its name within a sentence
-    warning_thresholds: tuple[float, float, float]  # see diagnostics.coverage_warnings
+    warning_thresholds: tuple[float, float, float]  # see inference.coverage_warnings
 
     def note(self, estimand: str) -> str:
         """The sentence that names the method in a result's notes."""
