@@ -8,13 +8,13 @@ __all__ = ['library_loads', 'fish_loads', 'printed_warnings']
 # %% ../../nbs/course/01_library.ipynb #c49eb65a
 import re
 import textwrap
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import metadata
 
 import rmsens
+from ..core.errors import collect_warnings
 
 # %% ../../nbs/course/01_library.ipynb #51d4374f
 @cache
@@ -58,8 +58,7 @@ def fish_loads() -> bool:
 @contextmanager
 def printed_warnings() -> Iterator[None]:
     """Print each distinct warning of the block after it, as plain text."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", rmsens.RmsensWarning)
+    with collect_warnings() as found:
         yield
-    for message in dict.fromkeys(str(one.message) for one in caught or []):
+    for message in found:
         print(textwrap.fill(f"Warning: {message}", 88))
