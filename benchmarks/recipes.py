@@ -13,14 +13,13 @@ from scipy.optimize import linprog
 from timing import clock, seconds
 
 import rmsens
-from rmsens.paper.linear import linear_program
+from rmsens.paper.linear import Problem, linear_program, with_split
 from rmsens.paper.maxima import make_problem
-from rmsens.paper.problem import Problem
-from rmsens.paper.reuse import with_split
 from rmsens.paper.solver import solve_fast
-from rmsens.tight.counterfactual import make_side
-from rmsens.tight.extremes import Terms
-from rmsens.tight.problem import make_candidates, solve_on_highs
+from rmsens.tight.bound import make_side
+from rmsens.tight.estimands import Terms
+from rmsens.tight.problem import solve_on_highs
+from rmsens.tight.resamples import drawn_weights
 
 
 def _paper_on_highs(problem: Problem) -> float:
@@ -53,10 +52,9 @@ def tight_seconds(study: rmsens.Study) -> np.ndarray:
     draws, times = rmsens.resample(study, 32, rng=0).draws, []
     for b, (lam, delta, sign) in enumerate(product(LAMS, DELTAS, (-1, 1))):
         side = make_side(study.sample, sign, Terms((lam, lam), (delta, delta), "arms"))
-        case_weights = side.case_weights(draws.one(b), draws.totals(np.array([b]))[0])
-        make_candidates(side.problem, case_weights)  # so that HiGHS is not charged for compiling it
-        start = clock()
-        value, taken = solve_on_highs(side.problem, case_weights).value, clock() - start
+        case_weights = drawn_weights(draws, side, b)
+        program, start = side.parts[0].program(case_weights), clock()
+        value, taken = solve_on_highs(program).value, clock() - start
         np.testing.assert_allclose(side.solve(case_weights).value, value, rtol=0, atol=1e-6)
         times.append([taken, seconds(partial(side.solve, case_weights), 0.01)])
     return np.array(times)

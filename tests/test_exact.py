@@ -1,22 +1,25 @@
 """The exact programs against brute force that shares no code with them."""
 
 from itertools import combinations, product
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
-from rmsens.core.errors import InputError
-from rmsens.paper import glover, qclp
-from rmsens.paper.glover import ad_hoc, paired_units, solve_milp
-from rmsens.paper.linear import solve_lp
-from rmsens.paper.population import six_routes
-from rmsens.paper.problem import Problem, contrast
-from rmsens.paper.qclp import solve_qclp
+import rmsens
+from rmsens.paper import exact
+from rmsens.paper.exact import ad_hoc, six_routes, solve_milp, solve_qclp
+from rmsens.paper.linear import Problem, contrast, solve_lp
 
 LAMS = [1, 1.5, 20, 1e6, np.inf]
+
+
+def paired_units():
+    """A problem whose exact maximum is 2/7 and whose relaxed one is 11/21."""
+    outcome, covariate = np.array([1.0, 1, 0, 0, 0]), np.array([[-1.0], [1], [0], [0], [0]])
+    weights = np.array([0.1, 0.1, 0.5, 0.5, 0.5])
+    return Problem(outcome, covariate, np.ones(5), weights, weights, 4, 1, 0)
 
 
 def random_problem(seed, lam, budgets=(0, 0), *, n=8, d=2, separated=False):
@@ -86,7 +89,7 @@ def test_milp_equals_brute_force(lam, d, separated):
         assert np.isin(found.freed, (0, 1)).all()
         assert np.all(found.freed.reshape(2, -1).sum(axis=1) <= budgets)
         # Rounding often settles it, so put the search to the test as well.
-        assert_allclose(glover._branch(problem, np.inf)[0], truth, atol=1e-5)
+        assert_allclose(exact._search(*exact._glover_model(problem), None)[0], truth, atol=1e-5)
 
 
 def test_relaxation_is_strictly_wider_and_rounding_strictly_narrower():
@@ -141,23 +144,15 @@ def test_no_time_gives_the_relaxation_and_says_so():
 
 @pytest.mark.parametrize(("proved", "reported"), [(0.4, 0.4), (9, 11 / 21), (0.1, 11 / 21)])
 def test_an_interrupted_search_reports_its_bound_not_its_incumbent(monkeypatch, proved, reported):
-    poor = np.r_[np.full(10, 0.5), 1, 1, np.eye(5)[0]]
-
-    def stopped(objective, **_):
-        gain = objective[0] / -0.25  # the first unit is a quarter of the treated mean
-        return SimpleNamespace(x=poor, mip_dual_bound=-gain * proved, status=1)
-
-    for module in (glover, qclp):
-        monkeypatch.setattr(module, "run_in_subprocess", lambda function, *given: function(*given))
-    monkeypatch.setattr(glover, "milp", stopped)
-    monkeypatch.setattr(qclp, "_search", lambda *_: (proved, poor[:12]))
+    poor = np.r_[np.full(10, 0.5), 1, 1]
+    monkeypatch.setattr(exact, "_search", lambda *_: (proved, poor))
     for found in (solve_milp(paired_units(), 1), solve_qclp(paired_units(), 1, exact=True)):
         assert not found.finished
         assert_allclose(found.value, reported)
 
 
-def test_bad_arguments():
-    with pytest.raises(InputError, match="time_limit"):
-        solve_milp(paired_units(), time_limit=-1)
-    with pytest.raises(InputError, match="total_budget"):
-        six_routes(paired_units(), 0.5)
+def test_a_negative_time_limit_is_refused():
+    study = rmsens.Study(rmsens.simulate(20, rng=0), "y", "z", ["x"])
+    for function, options in [(rmsens.bounds, {"solver": "milp"}), (rmsens.compare_routes, {})]:
+        with pytest.raises(rmsens.InputError, match="time_limit"):
+            function(study, 2, 0.05, time_limit=-1, **options)

@@ -9,32 +9,32 @@ import pytest
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 
-# Each search would run for hours, so a call that returns at all was stopped.
+# Each search would run for hours, so one that ends at all was stopped.
 SCRIPT = """
-import os, signal, sys
+import signal, threading
 import rmsens
-from rmsens.paper.maxima import make_problem
-from rmsens.core.subprocess_worker import run_in_subprocess
 from rmsens.core.parallel import run_tasks
+from rmsens.paper import exact
+from rmsens.paper.linear import with_split
+from rmsens.paper.maxima import make_problem
 from rmsens.weighting.sample import whole_sample
-from rmsens.paper.glover import solve_milp
-from rmsens.paper.qclp import solve_qclp
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-sample = rmsens.Study(rmsens.load_nhefs(), **rmsens.NHEFS_MODEL).sample
-problem = make_problem(sample, whole_sample(sample), 1, (1.0, 1.0))
-problem = problem._replace(budget_treated=8, budget_control=20)
-searches = [
-    lambda: solve_milp(problem),
-    lambda: solve_qclp(problem, 28, exact=True),
-    lambda: run_tasks(solve_milp, problem, [None, None], n_jobs=2),
-    lambda: solve_milp(problem),
-]
-for search in searches:
+sample = rmsens.Study(rmsens.load_nhefs().iloc[::5], **rmsens.NHEFS_MODEL).sample
+problem = with_split(make_problem(sample, whole_sample(sample), 1, (1.0, 1.0)), 28, 8)
+search = exact._search
+exact._search = lambda *given: print("searching\\n", end="", flush=True) or search(*given)
+for run in [
+    lambda: exact.solve_milp(problem),
+    lambda: exact.solve_qclp(problem, 28, exact=True),
+    lambda: run_tasks(exact.solve_milp, problem, [None, None], n_jobs=2),
+]:
     try:
-        print(run_in_subprocess(os.getpid), flush=True)
-        search()
+        run()
     except KeyboardInterrupt:
+        for thread in threading.enumerate():
+            if thread.name.endswith("(worker)"):
+                thread.join()
         print("stopped", flush=True)
 """
 
@@ -87,29 +87,16 @@ def wait_until_busy(child, seconds=2):
             child.wait(0.1)
 
 
-def has_ended(child):
-    """Whether the process goes, before it has done two more seconds of work."""
-    try:
-        start = child.cpu_times().user
-        while child.status() != psutil.STATUS_ZOMBIE:
-            if child.cpu_times().user > start + 2:
-                child.kill()
-                return False
-            psutil.wait_procs([child], 0.1)
-    except psutil.NoSuchProcess:
-        pass
-    return True
-
-
-def test_a_search_ends_on_ctrl_c_and_with_its_parent():
+def test_a_search_ends_on_ctrl_c():
+    """The script says "stopped" once the threads in which SCIP worked have ended too."""
     with subprocess.Popen([sys.executable, "-c", SCRIPT], stdout=subprocess.PIPE, text=True) as run:
         try:
-            for route in ("HiGHS", "SCIP", "HiGHS in threads"):
-                wait_until_busy(child := psutil.Process(int(run.stdout.readline())))
+            for route, searches in [("MILP", 1), ("QCLP", 1), ("MILP in threads", 2)]:
+                for _ in range(searches):
+                    assert run.stdout.readline() == "searching\n", route
+                wait_until_busy(psutil.Process(run.pid), 1)
                 run.send_signal(signal.SIGINT)
-                assert has_ended(child), route
-                assert run.stdout.readline() == "stopped\n"
-            wait_until_busy(child := psutil.Process(int(run.stdout.readline())))
+                assert run.stdout.readline() == "stopped\n", route
+            assert run.wait(60) == 0
         finally:
             run.kill()
-        assert has_ended(child)

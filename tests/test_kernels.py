@@ -27,7 +27,7 @@ FILES = {
 def tiny_package(folder):
     core = folder / "rmsens" / "kernels"
     core.mkdir(parents=True)
-    for name in ("compiling.py", "cache.py", "linking.py"):
+    for name in ("compiling.py", "linking.py"):
         shutil.copy(Path(rmsens.__file__).parent / "kernels" / name, core)
     for name, text in (FILES | {"__init__.py": "", "../__init__.py": ""}).items():
         (core / name).write_text(text)

@@ -14,14 +14,13 @@ from numpy.testing import assert_allclose
 import rmsens
 from rmsens.book.overlap import fit_overlap
 from rmsens.book.program import relaxed_bounds
-from rmsens.kernels.roots import Root, close_in, is_found
-from rmsens.kernels.selection import kth_largest
-from rmsens.kernels.sparse import Sparse
+from rmsens.kernels.solving import Root, close_in, is_found, kth_largest
+from rmsens.kernels.sparse import Sparse, plain_basis
 from rmsens.paper import interior
 from rmsens.paper import solver as fast
-from rmsens.paper.certificate import dual_bound
+from rmsens.paper.certificate import Duals, dual_bound
+from rmsens.paper.linear import Problem, contrast
 from rmsens.paper.maxima import Solve, maximise
-from rmsens.paper.problem import contrast, random_problem
 from rmsens.weighting.sensitivity import Model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*are too few for a tail")
@@ -174,12 +173,13 @@ def test_selection_with_ties(values, data):
 
 
 def test_rounding_in_the_balance_cannot_sink_a_dual_bound():
-    problem = random_problem(100, 2, rng=0)
-    problem.balanced[:50] += 1e-11
-    fixed = problem._replace(up=problem.low, budget_treated=0, budget_control=0)
+    rng = np.random.default_rng(0)
+    twins, weights = np.tile(rng.normal(size=(50, 2)), (2, 1)), np.tile(rng.uniform(size=50), 2)
+    twins[:50] += 1e-11
+    fixed = Problem(rng.normal(size=100), twins, np.ones(100), weights, weights, 50, 0, 0)
     estimate = contrast(fixed, fixed.low, fixed.outcome)
     assert fast.solve_fast(fixed).value == pytest.approx(estimate, abs=1e-9)
-    assert dual_bound(fixed, np.full(2, 1e6), (0.0, 0.0)).value > estimate - 1e-9
+    assert dual_bound(fixed, Duals(np.full(2, 1e6))).value > estimate - 1e-9
 
 
 @pytest.mark.parametrize("slack", [1e-12, 1e-3, 0.3])
@@ -206,7 +206,11 @@ def sparse_and_white(balance):
     names = list(frame.columns[2:])
     study = rmsens.Study(frame, "y", "z", names, categorical=["site", "ward"], balance=balance)
     white = copy.copy(study)
-    vars(white)["sample"] = dataclasses.replace(study.sample, basis=None)
+    fit = study.sample.fit
+    fit = fit._replace(
+        basis=plain_basis(fit.signed), coefficients=fit.basis.recipe @ fit.coefficients
+    )
+    vars(white)["sample"] = dataclasses.replace(study.sample, fit=fit)
     assert isinstance(study.sample.columns, Sparse) and not isinstance(white.sample.columns, Sparse)
     return study, white
 

@@ -9,10 +9,10 @@ from scipy.special import expit
 import rmsens
 from rmsens.kernels.sparse import Sparse
 from rmsens.tight import interior, solver, starts
-from rmsens.tight.counterfactual import make_side
-from rmsens.tight.extremes import OverlapSide, Terms
-from rmsens.tight.problem import make_candidates, solve_on_highs
-from rmsens.weighting.sample import whole_sample
+from rmsens.tight.bound import Side, make_side
+from rmsens.tight.estimands import Terms
+from rmsens.tight.problem import solve_on_highs
+from rmsens.tight.resamples import drawn_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::rmsens.RmsensWarning")
 
@@ -35,37 +35,27 @@ def tied_study(rng, outcome, n, d, discrete=False, **options):
     return rmsens.Study(frame.assign(y=y, z=z), "y", "z", list(frame.columns), **options)
 
 
-def programs_of(side):
-    """Each of the side's programs, and what it makes of a resample's case weights."""
-    if isinstance(side, OverlapSide):
-        return [(side.problem, lambda case_weights: case_weights)]
-    return [(mean.problem, mean.in_program) for mean in side.programs]
+def own_weights(side):
+    return side.case_weights(side.sample.weights)
 
 
 def solve_resamples(study, side, count):
-    """Each program with its case weights and solution: in the sample, and in resamples that start from it."""
+    """Each program with its solution: in the sample, and in resamples that start from it."""
     draws = rmsens.resample(study, count, rng=0).draws if count else None
-    for problem, own in programs_of(side):
-        case_weights = own(side.case_weights(whole_sample(study.sample)))
-        found = solver.solve_working_set(problem, case_weights, None, -np.inf, with_shares=True)
-        yield problem, case_weights, found
-        start = starts.WarmStart(
-            found.duals, starts.inverse_curvature(problem, case_weights, found.duals)
-        )
+    for part in (part for part in side.parts if part.has_program):
+        program = part.program(own_weights(side))
+        found = solver.solve_working_set(program, with_shares=True)
+        yield program, found
+        start = starts.WarmStart(found.duals, starts.inverse_curvature(program, found.duals))
         for index in np.flatnonzero(np.isfinite(draws.fits.estimates)) if draws else ():
-            case_weights = own(
-                side.case_weights(draws.one(index), draws.totals(np.array([index]))[0])
-            )
-            yield (
-                problem,
-                case_weights,
-                solver.solve_working_set(problem, case_weights, start, -np.inf, True),
-            )
+            program = part.program(drawn_weights(draws, side, index))
+            yield program, solver.solve_working_set(program, start, with_shares=True)
 
 
-def assert_reached(problem, case_weights, found):
-    """The shares obey the constraints, written out afresh, and give the value."""
-    weights, fitted, charge, allowed = make_candidates(problem, case_weights)
+def assert_reached(program, found):
+    """The gap has closed. The shares obey the constraints, written out afresh, and give the value."""
+    assert found.gap <= 1e-9
+    problem, weights, fitted, charge, allowed = program
     arm = (np.arange(len(fitted)) >= problem.n_treated).astype(int)
     signed, chosen = (1 - 2 * arm) * found.shares * weights, (found.shares * weights).sum(axis=0)
     assert found.shares.min() >= 0
@@ -97,10 +87,9 @@ def test_small_tied_programs_close_their_gap_and_equal_highs(outcome, seed):
     side = make_side(
         study.sample, (-1, 1)[seed % 2], Terms((lam, lam), shares, scope, seed % 3 == 0)
     )
-    for problem, case_weights, found in solve_resamples(study, side, 2):
-        assert found.gap <= 1e-9
-        assert_reached(problem, case_weights, found)
-    assert_allclose(found.value, solve_on_highs(problem, case_weights).value, rtol=0, atol=1e-7)
+    for program, found in solve_resamples(study, side, 2):
+        assert_reached(program, found)
+    assert_allclose(found.value, solve_on_highs(program).value, rtol=0, atol=1e-7)
 
 
 @pytest.fixture
@@ -118,9 +107,8 @@ def sizes(monkeypatch):
 def test_ties_do_not_fill_the_working_set(outcome, discrete, sizes):
     study = tied_study(np.random.default_rng(0), outcome, 20_000, 3, discrete, effect="ratio")
     side = make_side(study.sample, 1, Terms((1.5, 1.5), (0.05, 0.05), "arms"))
-    for problem, case_weights, found in solve_resamples(study, side, 2):
-        assert found.gap <= 1e-9
-        assert_reached(problem, case_weights, found)
+    for program, found in solve_resamples(study, side, 2):
+        assert_reached(program, found)
     assert max(sizes) < 5 * 20_000 / 10  # a tenth of the whole program
 
 
@@ -130,10 +118,9 @@ def test_tied_units_are_aggregated_with_sparse_columns():
     frame["site"] = pd.Categorical(rng.integers(45, size=n))
     study = rmsens.Study(frame, "y", "z", ["x", "site"])
     side = make_side(study.sample, 1, Terms((1.5, 1.5), (0.05, 0.05), "arms"))
-    assert isinstance(side.problem.columns, Sparse)
-    for problem, case_weights, found in solve_resamples(study, side, 2):
-        assert found.gap <= 1e-9
-        assert_reached(problem, case_weights, found)
+    assert isinstance(side.parts[0].problem.columns, Sparse)
+    for program, found in solve_resamples(study, side, 2):
+        assert_reached(program, found)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -153,9 +140,8 @@ def test_many_columns_are_solved_from_a_regression(seed):
     side = make_side(
         study.sample, rng.choice([-1, 1]).item(), Terms((1.5, 1.5), (delta, delta), "arms")
     )
-    for problem, case_weights, found in solve_resamples(study, side, 0):
-        assert found.gap <= 1e-9
-        assert_reached(problem, case_weights, found)
+    for program, found in solve_resamples(study, side, 0):
+        assert_reached(program, found)
 
 
 def test_a_ratio_reaches_zero_and_infinity_when_the_budget_covers_every_event():
@@ -169,15 +155,14 @@ def test_a_ratio_reaches_zero_and_infinity_when_the_budget_covers_every_event():
 def test_a_gap_that_stays_open_is_reported_with_a_valid_bound(effect, limit, monkeypatch):
     study = tied_study(np.random.default_rng(0), "five points", 300, 2, effect=effect)
     side = make_side(study.sample, 1, Terms((1.5, 1.5), (0.05, 0.05), "arms"))
-    case_weights = side.case_weights(whole_sample(study.sample))
-    maximum = side.solve(case_weights).value
+    maximum = side.solve(own_weights(side)).value
     other = make_side(study.sample, 1, Terms((3.0, 3.0), (0.2, 0.2), "arms"))
-    poor = starts.WarmStart(other.solve(other.case_weights(whole_sample(study.sample))).duals)
+    poor = starts.WarmStart(other.solve(own_weights(other)).parts[0].duals)
     monkeypatch.setattr(*limit)
-    found = side.solve(case_weights, poor, with_shares=True)
+    found = side.solve(own_weights(side), [poor], with_shares=True)
     assert found.value - found.gap - 1e-9 <= maximum <= found.value + 1e-9
     assert found.gap > 1e-8
-    assert_allclose(found.shares.sum(axis=0), 1)
+    assert_allclose(found.parts[0].shares.sum(axis=0), 1)
 
 
 def test_returning_to_python_after_every_step_changes_nothing(monkeypatch):
@@ -196,7 +181,7 @@ def test_rough_solves_leave_the_limits_as_they_are(effect, rough, monkeypatch):
     data = data.assign(z=rng.normal(size=1500) < data.a / 2, y=rng.random(1500) < 0.15)
     weights = rng.lognormal(0, 1, 1500)
     study = rmsens.Study(data, "y", "z", ["a", "b"], weights=weights, effect=effect)
-    solve, gaps = OverlapSide.solve, []
+    solve, gaps = Side.solve, []
 
     def watched(*arguments, **options):
         found = solve(*arguments, **options)
@@ -209,7 +194,7 @@ def test_rough_solves_leave_the_limits_as_they_are(effect, rough, monkeypatch):
         found = rmsens.confidence_interval(study, 1.5, 0.05, **options)
         return [found.lower, found.upper]
 
-    monkeypatch.setattr(OverlapSide, "solve", watched)
+    monkeypatch.setattr(Side, "solve", watched)
     exact = limits(0)
     assert not any(gaps)
     np.testing.assert_allclose(limits(rough), exact, rtol=1e-6)

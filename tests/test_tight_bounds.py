@@ -12,8 +12,8 @@ from scipy.special import expit, logit
 from test_ties import solve_resamples
 
 import rmsens
-from rmsens.tight.counterfactual import make_side
-from rmsens.tight.extremes import Terms
+from rmsens.tight.bound import make_side
+from rmsens.tight.estimands import Terms
 
 SMALL = [kind for kind in KINDS if kind != "wide"]
 each_problem = pytest.mark.parametrize(("kind", "seed"), list(itertools.product(SMALL, range(3))))
