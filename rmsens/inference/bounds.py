@@ -22,8 +22,8 @@ from ..core.results import Limits, Solution
 from .coverage_warnings import coverage_cautions
 from .kinds import Analytic, Inference, Method, choose_inference
 from .results import Result, keeps_warnings, warn_of_solver, warn_of_time_limit
+from ..paper.exact import six_routes
 from ..paper.maxima import make_problem
-from ..paper.population import six_routes
 from ..weighting.building import pooled_effect
 from ..weighting.sample import Sample, nominal_weights, whole_sample
 from ..weighting.sensitivity import Model, Pair, PerArm, check_model, describe
