@@ -10,8 +10,8 @@ import rmsens
 from rmsens.bootstrap.limits import Objective
 from rmsens.paper import narrow
 from rmsens.paper.maxima import Solve, maximise
-from rmsens.paper.resamples import Search, plain_limit
-from rmsens.paper.screening import find_anchors, screen
+from rmsens.paper.narrow import plain_limit
+from rmsens.paper.resamples import Search, find_anchors, screen
 from rmsens.tight.problem import BLOCK
 from rmsens.weighting import propensity
 from rmsens.weighting.sensitivity import shared_allowance

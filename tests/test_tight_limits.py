@@ -6,8 +6,8 @@ from designs import make_frame, make_study
 from numpy.testing import assert_allclose
 
 import rmsens
-from rmsens.tight.counterfactual import make_side
-from rmsens.tight.extremes import Terms
+from rmsens.tight.bound import make_side
+from rmsens.tight.estimands import Terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::rmsens.RmsensWarning")
 N_DRAWS = 80  # 2.5% of them is two draws
