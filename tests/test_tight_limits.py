@@ -87,7 +87,7 @@ def test_a_claim_about_the_sample_frees_the_same_units_in_every_draw():
     # The treated unit at 100 is a quarter of its arm, and the draw holds it three times.
     frame = make_frame("no covariates", 0, n=8).assign(y=[100.0] + [1, 1, 1] + [0] * 4)
     study = make_study(frame.assign(z=np.arange(8) < 4))
-    draw = rmsens.resample(study, counts=[[3, 1, 0, 0, 1, 1, 1, 1]] * N_DRAWS).draws.one(0)
+    draw = rmsens.resample(study, counts=[[3, 1, 0, 0, 1, 1, 1, 1]] * N_DRAWS).draws.weights(0)
     lowest = []
     for of_sample in (True, False):
         side = make_side(study.sample, -1, Terms((4.0, 4.0), (0.25, 0.0), "arms", of_sample))

@@ -17,10 +17,9 @@ import numpy as np
 from .limits import Estimate, outer_limit
 from .linearisation import Linearisation, design_of, mean_narrowing
 from ..bootstrap.draws import KEPT_CELLS, weights_if_any
-from ..bootstrap.tails import Tails
+from ..bootstrap.tails import Limits, Tails
 from ..core.arrays import Vector
 from ..core.options import Options
-from ..core.results import Limits
 from ..design.sampling import Sampling
 from ..tight.bound import Bound
 from ..tight.method import TightMethod

@@ -14,11 +14,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .draws import FEW_UNITS, Draws, batches, is_small
-from .tails import Tails, tail_rank
+from .tails import Limits, Tails, tail_rank
 from ..core.arrays import Indices, Matrix, Vector
 from ..core.options import Options
 from ..core.parallel import run_tasks
-from ..core.results import Limits
 from ..weighting.sample import Sample, estimate_at
 from ..weighting.sensitivity import Model
 

@@ -20,14 +20,14 @@ from ..analytic.band import Crossing, find_band
 from ..analytic.estimators import Estimator, Solved, estimator_of, solve_both, solve_limits
 from ..bootstrap.limits import ResampledMethod, find_limits, measure_bias, run_round
 from ..bootstrap.resamples import Resamples, check_resampled, check_study, resample
-from ..bootstrap.tails import Tails, student_tails, tail_rank
+from ..bootstrap.tails import Limits, Tails, student_tails, tail_rank
 from ..bootstrap.tipping import Goal, first_step
 from ..core.arrays import Vector
 from ..core.errors import InputError
 from ..core.options import Options
 from ..core.parallel import run_tasks
-from ..core.results import Limits, Solution
 from ..core.search import Path, first_reached
+from ..kernels.solving import Solution
 from ..paper.method import PAPER
 from ..tight.method import TIGHT, TightMethod
 from ..weighting.sample import Sample
