@@ -14,14 +14,15 @@ import numpy as np
 import pandas as pd
 
 from ..analytic.linearisation import Linearisation
+from ..bootstrap.tails import Limits
 from ..core.errors import check_choice
 from ..core.options import BoundsOptions, Options, documented
 from ..core.parallel import one_blas_thread, run_tasks
 from ..core.records import same_precision
-from ..core.results import Limits, Solution
 from .coverage_warnings import coverage_cautions
 from .kinds import Analytic, Inference, Method, choose_inference
 from .results import Result, keeps_warnings, warn_of_solver, warn_of_time_limit
+from ..kernels.solving import Solution
 from ..paper.exact import six_routes
 from ..paper.maxima import make_problem
 from ..weighting.building import pooled_effect

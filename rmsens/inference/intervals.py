@@ -15,13 +15,12 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import pandas as pd
 
-from ..bootstrap.tails import Tails
+from ..bootstrap.tails import Limits, Tails
 from ..core.arrays import as_list
 from ..core.errors import InputError, check_number
 from ..core.options import IntervalOptions, Options, documented, null_value
 from ..core.parallel import one_blas_thread
 from ..core.records import number, percent, same_precision
-from ..core.results import Limits
 from .bounds import estimated_bounds
 from .coverage_warnings import coverage_cautions
 from .kinds import Inference, choose_inference

@@ -13,10 +13,10 @@ from functools import wraps
 from typing import ParamSpec, TypeVar
 
 from ..bootstrap.resamples import Resamples
+from ..bootstrap.tails import Limits
 from ..core.errors import CoverageWarning, raise_once, warn, warn_all
 from ..core.parallel import one_blas_thread
 from ..core.records import Record
-from ..core.results import Limits
 from .kinds import Inference
 from ..weighting.study import Study
 
