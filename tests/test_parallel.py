@@ -62,7 +62,7 @@ def test_a_cluster_gives_the_same_answer_and_gets_the_data_once(nhefs, one_core,
         )
         executed = cluster.run(lambda dask_worker: dask_worker.state.executed_count)
     pd.testing.assert_frame_equal(table, one_core, check_exact=True)
-    assert len(held) == 2  # the sample and the fits, for five rounds of tasks
+    assert len(held) == 3  # the sample, the counts and the fits, for five rounds of tasks
     assert all(len(keys) == len(set(keys)) and set(keys) <= set(held) for keys in moved.values())
     assert min(executed.values()) > 2
 
