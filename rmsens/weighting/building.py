@@ -163,8 +163,6 @@ def build_study(
         remarks += remarks_on(design, fitted.kept, fitted.arguments)
     if labels := column_labels(frame, given["labels"], fitted.design.data.columns):
         fitted = replace(fitted, arguments=fitted.arguments | {"labels": labels})
-    if fitted.sample.is_plain:
-        fitted = replace(fitted, sample=replace(fitted.sample, steps=()))
     said = tuple(dict.fromkeys([*remarks, *warned]))
     return replace(fitted, remarks=said, warnings=tuple(warned))
 

@@ -161,20 +161,24 @@ def fit_logistic(
 # %% ../../nbs/weighting/02_propensity.ipynb #79cf745d
 @kernel
 def fit_each(
-    tiles: Tiles, norms: Vector, counts: Matrix, starts: Matrix, factor: Matrix, target: float
-) -> tuple[Vector, Matrix]:
-    """`fit_logistic` for each row of `counts` and `starts`. `norms` holds each unit's length."""
-    imbalances, last = np.empty(len(counts)), factor
+    tiles: Tiles, norms: Vector, rows: tuple[Matrix, Matrix, Vector], factor: Matrix, target: float
+) -> Matrix:
+    """`fit_logistic` for the `rows` of counts and coefficients whose imbalance is over `target`.
+
+    All three are changed in place. `norms` holds each unit's length. Returns the last factor.
+    """
+    (counts, found, imbalances), last = rows, factor
     for b in range(len(counts)):
-        imbalances[b], last = fit_logistic(tiles, norms, counts[b], starts[b], factor, target)
-    return imbalances, last
+        if imbalances[b] > target:
+            imbalances[b], last = fit_logistic(tiles, norms, counts[b], found[b], factor, target)
+    return last
 
 
 def _fit_afresh(tiles: Tiles, norms: Vector, counts: Vector) -> tuple[Vector, float]:
     """The coefficients to machine precision, starting from 0, and the imbalance left."""
-    found = np.zeros((1, tiles.n_rare + tiles.dense.shape[1]))
-    imbalances, _ = fit_each(tiles, norms, counts[None], found, np.empty((0, 0)), 1e-15)
-    return found[0], float(imbalances[0])
+    found, imbalance = np.zeros((1, tiles.n_rare + tiles.dense.shape[1])), np.ones(1)
+    fit_each(tiles, norms, (counts[None], found, imbalance), np.empty((0, 0)), 1e-15)
+    return found[0], float(imbalance[0])
 
 # %% ../../nbs/weighting/02_propensity.ipynb #25f60d6d
 class Fit(NamedTuple):
@@ -273,8 +277,8 @@ class Refitter:
 
     def __init__(self, whole: Fit) -> None:
         self.whole, self.tiles = whole, make_tiles(whole.signed, whole.signs, whole.basis)
-        again = np.array([whole.counts]), np.array([whole.coefficients])
-        _, self.factor = fit_each(self.tiles, whole.norms, *again, np.empty((0, 0)), 1e-11)
+        again = np.array([whole.counts]), np.array([whole.coefficients]), np.ones(1)
+        self.factor = fit_each(self.tiles, whole.norms, again, np.empty((0, 0)), 1e-11)
 
     def fit(self, counts: Matrix) -> tuple[Matrix, Vector]:
         """Coefficients and imbalance for each row of `counts`, whose separated units become 0."""
@@ -286,11 +290,7 @@ class Refitter:
         if n > ROWS_PER_COLUMN * found.shape[1]:
             imbalances = fit_together(tiles, counts, stepped := found.copy(), self.factor, target)
             found[imbalances <= target] = stepped[imbalances <= target]
-        # The rest go by stretches of rows, since only a slice is changed in place.
-        edges = np.flatnonzero(np.diff(imbalances > target, prepend=False, append=False))
-        for rows in map(slice, edges[::2], edges[1::2]):
-            unfinished = counts[rows], found[rows]
-            imbalances[rows], _ = fit_each(tiles, whole.norms, *unfinished, self.factor, target)
+        fit_each(tiles, whole.norms, (counts, found, imbalances), self.factor, target)
         for b in np.flatnonzero(~(imbalances <= 1e-10)):
             found[b], imbalances[b] = _fit_afresh(tiles, whole.norms, counts[b])
         return found, imbalances

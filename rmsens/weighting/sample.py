@@ -5,8 +5,7 @@
 # %% auto #0
 __all__ = ['Backward', 'Step', 'Weights', 'Draw', 'UndefinedWeightsError', 'Sample', 'arm_totals', 'counts_to_solve',
            'have_estimand', 'weigh', 'logistic_step', 'whole_sample', 'nominal_weights', 'fitted_weights',
-           'row_weights', 'propensity_weights', 'sample_weights', 'case_weights', 'plain_estimates', 'plain_estimate',
-           'estimate_at']
+           'row_weights', 'propensity_weights', 'plain_estimates', 'plain_estimate', 'estimate_at']
 
 # %% ../../nbs/weighting/04_sample.ipynb #e4021985
 from collections.abc import Callable
@@ -117,7 +116,7 @@ class Sample:
     @property
     def is_plain(self) -> bool:
         """Whether the logistic fit is the only step, so that resamples can be fitted in batches."""
-        return self.steps in ((), (logistic_step,))
+        return self.steps == (logistic_step,)
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -178,7 +177,7 @@ def weigh(sample: Sample, cases: Vector) -> tuple[Weights, Callable[[Weights], V
     """The weights for `cases`, and a function from a bound's gradient to its influence values."""
     n = len(sample.order)
     weights, passes = Weights(cases, cases[:n], np.ones(n), cases[:n]), []
-    for step in sample.steps or (logistic_step,):
+    for step in sample.steps:
         weights, backward = step(sample, weights)
         passes.append(backward)
 
@@ -246,14 +245,6 @@ def propensity_weights(sample: Sample) -> Vector:
     """Each unit's weight after the first step, with its sampling weight multiplied in."""
     first = replace(sample, steps=sample.steps[:1]) if len(sample.steps) > 1 else sample
     return first.weights.scaled * nominal_weights(sample, first.weights)
-
-
-def sample_weights(sample: Sample) -> Weights:
-    return sample.weights
-
-
-def case_weights(sample: Sample) -> Vector:
-    return sample.weights.cases
 
 # %% ../../nbs/weighting/04_sample.ipynb #0eb612d7
 @kernel

@@ -55,15 +55,12 @@ def elasticity(odds: Vector, kind: int) -> Vector:
 @subroutine
 def fill_range(odds: Vector, lam: float, kind: int, low: Vector, up: Vector) -> None:
     """Fill `low` and `up` for one arm."""
-    if kind == ONE or lam > 1e100:
+    if lam > 1e100:
         for i in range(len(odds)):
             low[i], up[i] = kind == ONE, 1.0
-    elif kind == SHARE:
-        for i in range(len(odds)):
-            low[i], up[i] = odds[i] / (odds[i] + lam), odds[i] / (odds[i] + 1 / lam)
-    else:
-        for i in range(len(odds)):
-            low[i], up[i] = (kind == INVERSE) + odds[i] / lam, (kind == INVERSE) + odds[i] * lam
+        return
+    for i in range(len(odds)):
+        low[i], up[i] = unit_weight(odds[i] * (1 / lam), kind), unit_weight(odds[i] * lam, kind)
 
 
 @kernel
