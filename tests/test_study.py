@@ -15,7 +15,7 @@ from scipy.special import expit
 
 import rmsens
 from rmsens.book.overlap import fit_overlap
-from rmsens.diagnostics.balance import balance_table
+from rmsens.inference.balance import balance_table
 from rmsens.inference.omitting import correlations
 from rmsens.kernels import factored
 from rmsens.weighting.effective_sample import residual_skewness
