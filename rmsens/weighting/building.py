@@ -96,7 +96,7 @@ def _read_censoring(
         return design, None
     if names is None:
         return design, design
-    arguments = dict(given, covariates=names, scores=None, categorical=None)
+    arguments: dict[str, Any] = dict(given, covariates=names, scores=None, categorical=None)
     own, known = build_design(frame, **arguments), list(frame.columns)
     categories = [find_name(known, name, "categorical") for name in as_list(given["categorical"])]
     if categories := [name for name in categories if name in own.covariates]:
