@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import rmsens
 from rmsens.kernels.sparse import Sparse
-from rmsens.tight import interior, solver, starts
+from rmsens.tight import interior, solver
 from rmsens.tight.bound import Side, make_side
 from rmsens.tight.estimands import Terms
 from rmsens.tight.problem import solve_on_highs
@@ -46,7 +46,7 @@ def solve_resamples(study, side, count):
         program = part.program(own_weights(side))
         found = solver.solve_working_set(program, with_shares=True)
         yield program, found
-        start = starts.WarmStart(found.duals, starts.inverse_curvature(program, found.duals))
+        start = solver.WarmStart(found.duals, solver.inverse_curvature(program, found.duals))
         for index in np.flatnonzero(np.isfinite(draws.fits.estimates)) if draws else ():
             program = part.program(drawn_weights(draws, side, index))
             yield program, solver.solve_working_set(program, start, with_shares=True)
@@ -157,7 +157,7 @@ def test_a_gap_that_stays_open_is_reported_with_a_valid_bound(effect, limit, mon
     side = make_side(study.sample, 1, Terms((1.5, 1.5), (0.05, 0.05), "arms"))
     maximum = side.solve(own_weights(side)).value
     other = make_side(study.sample, 1, Terms((3.0, 3.0), (0.2, 0.2), "arms"))
-    poor = starts.WarmStart(other.solve(own_weights(other)).parts[0].duals)
+    poor = solver.WarmStart(other.solve(own_weights(other)).parts[0].duals)
     monkeypatch.setattr(*limit)
     found = side.solve(own_weights(side), [poor], with_shares=True)
     assert found.value - found.gap - 1e-9 <= maximum <= found.value + 1e-9

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Run', 'refined_run_bound', 'Stretch', 'drawn_run', 'Anchors', 'resample_bounds']
 
-# %% ../../nbs/paper/05_reuse.ipynb #db7937aa
+# %% ../../nbs/paper/05_reuse.ipynb #590b7a9d
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -46,10 +46,8 @@ def _penalised_mean(arm: Arm, budget: int, penalty: float, mean: float, slack: f
             break
     return root.high
 
-# %% ../../nbs/paper/05_reuse.ipynb #75101d1c
-Run: TypeAlias = tuple[
-    int, int, int
-]  # the total budget, and the least and the most for the treated
+# %% ../../nbs/paper/05_reuse.ipynb #ba8fa42b
+Run: TypeAlias = tuple[int, int, int]  # the total budget; the least and most for the treated
 
 
 @leaf

@@ -6,7 +6,7 @@
 __all__ = ['MAX_STEPS', 'SimplexProgram', 'constraint_sums', 'starting_point', 'make_shares', 'Newton', 'take_steps',
            'solve_interior']
 
-# %% ../../nbs/tight/02_interior.ipynb #96a166e7
+# %% ../../nbs/tight/02_interior.ipynb #1e9ab132
 from typing import Any, NamedTuple
 
 import numpy as np

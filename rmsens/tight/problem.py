@@ -6,7 +6,7 @@
 __all__ = ['BLOCK', 'EXTRA_ROWS', 'Ends', 'band_ends', 'Problem', 'arm_span', 'CaseWeights', 'Program', 'fill_program',
            'blank_program', 'make_program', 'four_units', 'Maximum', 'fitted_solution', 'solve_on_highs']
 
-# %% ../../nbs/tight/00_problem.ipynb #07cc1913
+# %% ../../nbs/tight/00_problem.ipynb #e4761234
 import math
 from itertools import pairwise
 from typing import NamedTuple
@@ -109,18 +109,15 @@ def _weigh(counts: Vector, odds: Vector, factor: float, kind: int, out: Vector) 
         for i in range(len(out)):
             out[i] = counts[i] * odds[i] * min(factor, 1e100)
 
-# %% ../../nbs/tight/00_problem.ipynb #a05a467e
+# %% ../../nbs/tight/00_problem.ipynb #f232d41a
 BLOCK = 512  # units whose work fits in the fastest cache
 
 
 @leaf
 def _weigh_arm(program: Program, counts: Vector, odds: Vector, arm: int) -> float:
     """Fill in one arm's weights. Returns what they were multiplied by."""
-    (start, stop), ends, kind = (
-        arm_span(program.problem, arm),
-        program.problem.ends,
-        program.problem.kind,
-    )
+    ends, kind = program.problem.ends, program.problem.kind
+    start, stop = arm_span(program.problem, arm)
     fitted, cap = program.fitted[start:stop], np.inf if kind == SHARE else 1.0
     _weigh(counts[start:stop], odds[start:stop], 1.0, kind, fitted)
     unit = 1 / sum_of(fitted)

@@ -6,7 +6,7 @@
 __all__ = ['TIED', 'MAX_PLANES', 'CLOSE', 'Ranking', 'rank_ends', 'Groups', 'single_units', 'restrict', 'Restricted',
            'solve_restricted', 'Partition']
 
-# %% ../../nbs/tight/03_working_set.ipynb #cf225600
+# %% ../../nbs/tight/03_working_set.ipynb #3773f651
 import math
 from functools import cache
 from typing import NamedTuple
@@ -29,7 +29,7 @@ from rmsens.tight.certificate import (
 from .interior import SimplexProgram, constraint_sums, make_shares, solve_interior
 from .problem import EXTRA_ROWS, Program, arm_span
 
-# %% ../../nbs/tight/03_working_set.ipynb #3068af35
+# %% ../../nbs/tight/03_working_set.ipynb #6272e796
 TIED = 1e7  # a closeness at which only rounding error tells two ends apart
 
 
@@ -43,14 +43,9 @@ def _fill_closeness(
     twin = k + 1 if k + 1 < problem.ends.counts[arm] and bands[k + 1] == bands[k] else k
     twin = k - 1 if k and bands[k - 1] == bands[k] else twin
     own = slice(start, stop)
-    end, taken, best, net = (
-        choices.end[own],
-        choices.weight[own],
-        choices.worth[own],
-        choices.net[own],
-    )
+    end, taken, best = choices.end[own], choices.weight[own], choices.worth[own]
     weights, charge, fitted = program.weights[k][own], program.charge[own], program.fitted[own]
-    row = out[own]
+    net, row = choices.net[own], out[own]
     for i in range(len(row)):
         loss = best[i] - weights[i] * (net[i] - band) + budget * charge[i]
         crosses = (end[i] != k) & (end[i] != twin)
@@ -118,7 +113,7 @@ def single_units(ranking: Ranking) -> Groups:
     members = _has_choice(ends := _ends_within(ranking, ranking.edge)).nonzero()[0]
     return Groups(members, np.arange(len(members) + 1), ends[members])
 
-# %% ../../nbs/tight/03_working_set.ipynb #139902fa
+# %% ../../nbs/tight/03_working_set.ipynb #fdc91b65
 @subroutine
 def _list_moves(
     program: Program, groups: Groups, choices: Choices
@@ -154,17 +149,14 @@ def _add_move(program: Program, i: int, old: int, new: int, last: Vector) -> flo
     last[-1] += problem.base[i] * (weights[new, i] - weights[old, i])
     return float(problem.gain[i] * (weights[new, i] - weights[old, i]))
 
-# %% ../../nbs/tight/03_working_set.ipynb #fd026e14
+# %% ../../nbs/tight/03_working_set.ipynb #5e5848db
 @kernel
 def restrict(
     program: Program, groups: Groups, choices: Choices, duals: Vector, radius: float
 ) -> tuple[SimplexProgram, Indices]:
     """The restricted program, and the end to which each of its moves leads."""
-    (starts, ends, firsts), problem, r = (
-        _list_moves(program, groups, choices),
-        program.problem,
-        len(duals),
-    )
+    problem, r = program.problem, len(duals)
+    starts, ends, firsts = _list_moves(program, groups, choices)
     units, changes, size = np.zeros(firsts[-1], np.int64), np.empty(firsts[-1]), 0
     profits = np.zeros(len(ends) + len(groups.ends) + 2 * r - 2)
     last = np.zeros((len(ends), EXTRA_ROWS))
