@@ -44,22 +44,25 @@ def _bounds_in(
     return Limits(*ends, gap=gap, unfinished=cut + more), {"lower": low, "upper": high}
 
 
+def _pooled(each: Sequence[Limits], is_ratio: bool) -> Limits:
+    return each[0]._replace(
+        lower=pooled_effect([one.lower for one in each], is_ratio),
+        upper=pooled_effect([one.upper for one in each], is_ratio),
+        gap=max(one.gap for one in each),
+    )
+
+
 def sample_bounds(
     study: Study, model: Model, method: Method, options: Options
 ) -> tuple[Limits, list[dict[str, Solution]]]:
     """The two bounds, pooled over any imputations, and the solution for each in each data set."""
     solved = [_bounds_in(one.sample, model, method, options) for one in study.completed]
-    each = [found for found, _ in solved]
-    pooled = each[0]._replace(
-        lower=pooled_effect([one.lower for one in each], study.is_ratio),
-        upper=pooled_effect([one.upper for one in each], study.is_ratio),
-        gap=max(one.gap for one in each),
-    )
+    pooled = _pooled([found for found, _ in solved], study.is_ratio)
     return pooled, [solutions for _, solutions in solved]
 
 # %% ../../nbs/inference/03_bounds.ipynb #bfe14d05
-def _pooled_bounds(study: Study, task: tuple[Model, Method, Options]) -> Limits:
-    return sample_bounds(study, *task)[0]
+def _solve(sample: Sample, task: tuple[Model, Method, Options]) -> Limits:
+    return _bounds_in(sample, *task)[0]
 
 
 def estimated_bounds(plan: Inference, models: Sequence[Model], centres: list[Any]) -> list[Pair]:
@@ -70,7 +73,11 @@ def estimated_bounds(plan: Inference, models: Sequence[Model], centres: list[Any
     tasks = [(model, plan.method, options) for model in models]
     small = options.solver == "auto" and len(tasks) * study.n < 25_000
     workers: dict[str, Any] = {"n_jobs": options.n_jobs, "progress": options.progress}
-    solved = run_tasks(_pooled_bounds, study, tasks, label="Bounds", small=small, **workers)
+    each = [  # a cluster's workers get the samples, which they may hold already, and never the frame
+        run_tasks(_solve, one.sample, tasks, label="Bounds", small=small, **workers)
+        for one in study.completed
+    ]
+    solved = [_pooled(found, study.is_ratio) for found in zip(*each, strict=True)]
     warn_of_solver(study, solved)
     return [(one.lower, one.upper) for one in solved]
 
