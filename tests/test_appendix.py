@@ -146,7 +146,6 @@ def test_tables_speak_in_words_and_store_the_released_names(both):
     made.append(listings.benchmarks_listing(both, both.benchmarks))
     for listing in made:
         assert not re.search(r"_|\b(lam|delta)\b", " ".join([*listing.shown, listing.caption]))
-        assert LABELS["y"] in listing.caption and LABELS["z"] in listing.caption
     assert made[1].stored is both.curve.table
     assert made[2].stored[both.benchmarks.verdicts.columns].equals(both.benchmarks.verdicts)
 

@@ -1,6 +1,7 @@
 """The report's folder: what it holds, what it must not, and making it again."""
 
 import hashlib
+import html
 import json
 import re
 import shlex
@@ -258,6 +259,15 @@ def test_no_interval_wraps_in_word(hostile):
                 )  # STIX has the widths of Times, and Word pads a cell
                 intervals += 1
     assert intervals >= 16
+
+
+def test_each_caption_stands_alone_and_speaks_in_words(hostile):
+    captions = re.findall(r"<figcaption>(.*?)</figcaption>", hostile[0].report.read_text("utf-8"))
+    assert len(captions) == 14
+    for caption in map(html.unescape, captions):
+        assert not re.search(r"\b(lam|delta)\b|\w_\w", caption.replace(TREATMENT, ""))
+        if "Hidden confounding needed" not in caption:  # it stands beside the verdict
+            assert TREATMENT in caption and (OUTCOME in caption or "controls" in caption)
 
 
 def test_every_figure_of_one_method_follows_the_leading_one(hostile):

@@ -22,7 +22,7 @@ from . import summary, views
 from .conclusion import conclude, finding
 from .phrases import adjusted_for, effect_places, method_names, written
 from .settings import FAST_SOLVER, MethodRun, model_arguments
-from ..core.errors import CoverageWarning, InputError, collect_warnings, raise_once, warn
+from ..core.errors import InputError, collect_warnings, raise_once, warn
 from ..core.options import Options
 from ..core.records import Record
 from ..export.outputs import NO_MATHJAX
@@ -41,6 +41,7 @@ from ..weighting.study import Study
 # %% ../../nbs/analysis/05_analysis.ipynb #8a8f5185
 _EVENTS = {"interval": "Interval reaches the null", "bounds": "Bounds reach the null"}
 _EVENTS["curve"] = "Curve stops rejecting"
+_HEADINGS = {"source": "Event", "method": "Method", "lam": "Factor (lam)", "delta": "Share (delta)"}
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -95,7 +96,6 @@ class Analysis(Record):
     robustness_value: RobustnessValue | None = None
     contrasts: pd.DataFrame | None = None
     effects_by_model: dict[tuple[float, float], Effects] = field(default_factory=dict)
-    cautions: tuple[str, ...] = ()  # why this method's confidence limits may be too narrow
     warnings: tuple[str, ...] = ()
     beside: "Analysis | None" = None  # the second of two methods
     report: Path | None = None
@@ -157,15 +157,13 @@ class Analysis(Record):
     @property
     def tipping_table(self) -> pd.DataFrame | None:
         """Each method's tipping points, in words. None without a significant finding."""
-        if not (parts := {one.method: one.tipping.table for one in self.by_method if one.tipping}):
+        parts = [
+            one.tipping.table.assign(method=one.method) for one in self.by_method if one.tipping
+        ]
+        if not parts:
             return None
-        table = (
-            pd.concat(parts)
-            .sort_index(level=1, sort_remaining=False)
-            .reset_index(0, names=["method", ""])
-        )
-        table = table.replace({"source": _EVENTS})[["source", "method", "lam", "delta"]]
-        table.columns = ["Event", "Method", "Factor (lam)", "Share (delta)"]
+        table = pd.concat(parts).sort_index(kind="stable").replace({"source": _EVENTS})
+        table = table[list(_HEADINGS)].rename(columns=_HEADINGS)
         return table.reset_index(drop=True).dropna(axis=1, how="all")
 
     @property
@@ -178,9 +176,8 @@ class Analysis(Record):
     def write(self, *effects: float) -> str:
         """An effect, or the two ends of a range, with the decimal places that suit this analysis."""
         limits = (self.interval.lower, self.interval.upper) if self.interval else ()
-        return written(
-            *effects, places=effect_places(self.study, *limits), null=self.settings["null"]
-        )
+        places = effect_places(self.study, *limits)
+        return written(*effects, places=places, null=self.settings["null"])
 
     def closeup(self) -> dict[str, Grid]:
         """Each method's grid, on round values either side of where significance is lost."""
@@ -235,25 +232,25 @@ def _plain_interval(run: MethodRun) -> Interval | None:
 def _by_one_method(run: MethodRun, settings: dict[str, Any], interval: Interval | None) -> Analysis:
     study, options = run
     settings = settings if study.allows_delta else settings | {"delta": [0.0]}
-    with raise_once() as heard:
-        grid = run(sensitivity_grid, lam=settings["lam"], delta=settings["delta"])
-        curve = run(robustness_curve, zeta=None) if interval else None
     found = Analysis(
         run=run,
         study=study,
-        method=grid.method,
+        method=options.method,
         inference=interval.inference if interval else None,
         settings=settings,
         diagnostics=diagnose(study),
         interval=interval,
-        grid=grid,
-        curve=curve,
-        robustness_value=run(robustness_value) if interval and not refusal(study) else None,
-        cautions=tuple(one for one in heard if interval and heard[one] is CoverageWarning),
+        grid=run(sensitivity_grid, lam=settings["lam"], delta=settings["delta"]),
+    )
+    if interval is None:
+        return found
+    curve = run(robustness_curve, zeta=None)
+    found = replace(
+        found, curve=curve, robustness_value=None if refusal(study) else run(robustness_value)
     )
     with suppress(InputError):  # the null cannot be read as a risk ratio
-        found = replace(found, e_value=run(e_value) if interval else None)
-    if not (curve and found.significant):
+        found = replace(found, e_value=run(e_value))
+    if not found.significant:
         return found
     share = run(confounded_share, zeta=None).table.share[0] if study.allows_delta else math.nan
     tipping = tipping_points(curve, float(share), options.zeta or None)  # 0 suits only delta = 0
@@ -290,7 +287,8 @@ def compute(
         run, beside = runs[0].resampled(), None
         by_model, interval = _effects(run, settings), _plain_interval(run)
         on_finding(finding(run.study, interval, settings["null"]))
-        leading, pairs = _by_one_method(run, settings, interval), _contrasts(run, settings)
+        leading = _by_one_method(run, settings, interval)
+        leading = replace(leading, effects_by_model=by_model, contrasts=_contrasts(run, settings))
         for other in runs[1:]:
             with collect_warnings() as own:
                 other = other.resampled()
@@ -298,7 +296,4 @@ def compute(
             for message in (one for one in own if one not in heard):
                 warn(f"For {method_names(beside.method)} only: {message}", own[message])
     warnings = tuple(dict.fromkeys([*run.study.warnings, *heard]))
-    beside = beside and replace(beside, warnings=warnings)
-    return replace(
-        leading, effects_by_model=by_model, contrasts=pairs, warnings=warnings, beside=beside
-    )
+    return replace(leading, warnings=warnings, beside=beside and replace(beside, warnings=warnings))

@@ -32,10 +32,8 @@ def estimate_words(study: Study, interval: Interval | None, null: float) -> list
         means = [f"{text}%" for text in same_precision([100 * mean for mean in study.arm_means])]
     if interval is None:
         return [estimate, "", *means]
-    level, is_open = (
-        percent(interval.confidence_level),
-        lower <= (0 if study.is_ratio else -math.inf),
-    )
+    level = percent(interval.confidence_level)
+    is_open = lower <= (0 if study.is_ratio else -math.inf)
     limits = f"{level} confidence interval {low} to {high}"
     if is_open and upper == math.inf and interval.n_failed:
         limits = f"too many bootstrap resamples failed for any {level} limit to be found"
@@ -151,8 +149,11 @@ def _other_method(analysis: "Analysis") -> Iterator[str]:
 
 
 def _doubt(analysis: "Analysis") -> Iterator[str]:
-    if doubted := [one.method for one in analysis.by_method if one.cautions]:
-        whose = "" if len(doubted) == len(analysis.by_method) else f" of {method_names(*doubted)}"
+    methods = analysis.by_method
+    if doubted := [
+        one.method for one in methods if one.curve and one.grid.cautions + one.curve.cautions
+    ]:
+        whose = "" if len(doubted) == len(methods) else f" of {method_names(*doubted)}"
         yield f"The confidence limits{whose} may be too narrow for these data."
 
 # %% ../../nbs/analysis/03_conclusion.ipynb #58d180ad
@@ -181,12 +182,9 @@ def _subgroups(analysis: "Analysis") -> Iterator[str]:
     if not analysis.effects or not (total := len(analysis.effects.differences)):
         return
     null = {name: study.is_ratio for name, study in analysis.effects.studies.items()}
-    plain, *hidden = (
-        (
-            (table.ci_lower > table.outcome.map(null)) | (table.ci_upper < table.outcome.map(null))
-        ).sum()
-        for table in (one.differences for one in analysis.effects_by_model.values())
-    )
+    tables = (one.differences for one in analysis.effects_by_model.values())
+    gaps = (one[["ci_lower", "ci_upper"]].sub(one.outcome.map(null), axis=0) for one in tables)
+    plain, *hidden = (((one.ci_lower > 0) | (one.ci_upper < 0)).sum() for one in gaps)
     words = f"Of {total} comparison{'s' if total > 1 else ''} between subgroups, {plain or 'none'} showed "
     words += "a significant difference in the effect with no hidden confounding"
     if plain and hidden:

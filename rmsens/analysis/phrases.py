@@ -4,28 +4,22 @@
 
 # %% auto #0
 __all__ = ['in_series', 'method_names', 'in_symbols', 'share_of', 'arm_names', 'arm_sizes', 'who_words', 'outcome_phrase',
-           'effect_phrase', 'is_risk', 'measure_words', 'contrast_words', 'direction_words', 'adjusted_for',
-           'adjustment_words', 'censoring_assumption', 'effect_places', 'written', 'typeset', 'subject', 'level_words',
-           'is_weighted', 'symbols', 'model_title', 'quantile_words', 'worst_case_words', 'timed_measure',
-           'horizons_caption', 'effects_caption']
+           'effect_phrase', 'is_risk', 'measure_words', 'timed_measure', 'contrast_words', 'direction_words',
+           'adjusted_for', 'adjustment_words', 'censoring_assumption', 'effect_places', 'written', 'typeset',
+           'level_words', 'model_words', 'model_title']
 
 # %% ../../nbs/analysis/02_phrases.ipynb #3d1ffcb6
 import math
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..core.records import decimal_places, number, percent, same_precision
-from ..inference.bounds import Bounds
-from ..inference.effects import Effects
 from ..inference.kinds import METHODS
 from ..weighting.study import Study
 from ..weighting.wording import outcome_words
-
-if TYPE_CHECKING:
-    from rmsens.analysis.analysis import Analysis
 
 # %% ../../nbs/analysis/02_phrases.ipynb #bfe567c3
 def in_series(items: Sequence[str]) -> str:
@@ -115,6 +109,12 @@ def measure_words(study: Study) -> str:
     return f"the {'risk' if is_risk(study) else 'mean'} of {outcome_phrase(study)}"
 
 
+def timed_measure(study: Study) -> str:
+    """What a censored outcome measures, at any horizon."""
+    kind = "risk of" if is_risk(study) else "restricted mean time to"
+    return f"{kind} {study.label(study.outcome)}"
+
+
 def contrast_words(study: Study) -> str:
     """How the arms are compared."""
     if is_risk(study):
@@ -178,92 +178,18 @@ def typeset(numbers: str) -> str:
     """Written numbers as a journal prints them, with a dash for none."""
     return numbers.replace("infinity", "∞").replace("-", "−") or "–"
 
-# %% ../../nbs/analysis/02_phrases.ipynb #85e47298
-def subject(analysis: "Analysis") -> str:
-    """What was estimated, and in how many units."""
-    return f"the {effect_phrase(analysis.study)} (n\xa0=\xa0{analysis.study.n:,})"
-
-
-def level_words(analysis: "Analysis") -> str:
+# %% ../../nbs/analysis/02_phrases.ipynb #5b6501a0
+def level_words(settings: dict[str, Any]) -> str:
     """The confidence level, with "one-sided" if it is."""
-    sided = "" if analysis.settings["alternative"] == "two-sided" else "one-sided "
-    return sided + percent(analysis.settings["confidence_level"])
+    sided = "" if settings["alternative"] == "two-sided" else "one-sided "
+    return sided + percent(settings["confidence_level"])
 
 
-def is_weighted(study: Study) -> bool:
-    """Whether the study has sampling weights."""
-    return "weights" in dict(study.design.named)
-
-
-def symbols(analysis: "Analysis") -> str:
-    """The sentence that defines the sensitivity model's two numbers."""
-    who = share_of(analysis.settings["scope"])
-    who += " (by sampling weight)" if is_weighted(analysis.study) else ""
-    share = f", and δ is the share of {who} whose confounding may be unbounded"
-    factor = (
-        "Λ is the greatest factor by which hidden confounding may change a unit’s odds of treatment"
-    )
-    return f"{factor}{share if analysis.study.allows_delta else ''}."
+def model_words(study: Study, lam: float, delta: float) -> str:
+    """A sensitivity model, in symbols."""
+    return f"Λ = {number(lam)}" + (f" and δ = {percent(delta)}" if study.allows_delta else "")
 
 
 def model_title(study: Study, lam: float, delta: float) -> str:
     """A sensitivity model, as the title of a panel or a column."""
-    share = f" and δ = {percent(delta)}" if study.allows_delta else ""
-    return "No hidden confounding" if (lam, delta) == (1, 0) else f"Λ = {number(lam)}{share}"
-
-# %% ../../nbs/analysis/02_phrases.ipynb #c21cd918
-def quantile_words(*methods: "Analysis") -> str:
-    """The sentences that define a quantile of hidden confounding, for the curves of these methods."""
-    who = "the more confounded arm" if methods[0].settings["scope"] == "arms" else "all units"
-    curves = [one.curve for one in methods if one.curve]
-    where, *other = dict.fromkeys(
-        "the population" if one.superpopulation else "this sample" for one in curves
-    )
-    where += f" (by {method_names(methods[1].method)}, in {other[0]})" if other else ""
-    where += " (by sampling weight)" if is_weighted(methods[0].study) else ""
-    return (
-        "Units are ranked by the factor by which hidden confounding changes their odds of treatment. "
-        f"Quantiles are of {who} in {where}, and 100% is the most confounded unit."
-    )
-
-
-def worst_case_words(analysis: "Analysis", found: Bounds) -> str:
-    """Which bound the weights of `found` give, and what else they hold, as the end of a caption's first sentence."""
-    study, model = analysis.study, f"Λ = {number(found.model.lam[0])}"
-    model += f" and δ = {percent(found.model.delta[0])}" if study.allows_delta else ""
-    words = f"the {analysis.side} bound on {subject(analysis)} at {model}, by {method_names(found.method)}."
-    held = {"sampling": is_weighted(study), "censoring": study.design.follow_up}
-    if kinds := " and ".join(filter(held.get, held)):
-        words += f" The weights include the {kinds} weights."
-    words += " All the imputed data sets are shown together." if study.imputations else ""
-    return f"{words} {symbols(analysis)}"
-
-# %% ../../nbs/analysis/02_phrases.ipynb #44ba1c52
-def timed_measure(study: Study) -> str:
-    """What a censored outcome measures, with no horizon."""
-    kind = "risk of" if is_risk(study) else "restricted mean time to"
-    return f"{kind} {study.label(study.outcome)}"
-
-
-def horizons_caption(analysis: "Analysis", reading: str = "") -> str:
-    """The caption of the results at a range of horizons."""
-    study, level = analysis.study, level_words(analysis)
-    reading += (
-        f"The {level} confidence limits hold at each horizon alone. " if analysis.interval else ""
-    )
-    return (
-        f"The {timed_measure(study)} at a range of horizons, as a {contrast_words(study)} between units "
-        f"{' and '.join(arm_names(study))}, by {method_names(analysis.method)}. {reading}"
-        f"A horizon with too little follow-up is left out. {symbols(analysis)}"
-    )
-
-
-def effects_caption(analysis: "Analysis", found: Effects, reading: str) -> str:
-    """The caption of the results for every outcome and subgroup."""
-    effects = [f"{outcome_phrase(one)} ({contrast_words(one)})" for one in found.studies.values()]
-    within = ", and δ is a share within it" if analysis.study.allows_delta else ""
-    within = f" Each subgroup is fitted by itself{within}." if found.table.by.notna().any() else ""
-    return (
-        f"Units {' and those '.join(arm_names(analysis.study))}, compared in {in_series(effects)}, "
-        f"by {method_names(found.method)}. {reading} {symbols(analysis)}{within}"
-    )
+    return "No hidden confounding" if (lam, delta) == (1, 0) else model_words(study, lam, delta)

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['MOST_WORDS', 'FORMAT_VERSION', 'side_by_side', 'by_model', 'printed_tables', 'wrapped', 'brief_blocks', 'full_blocks',
-           'short_summary', 'full_summary', 'as_json']
+           'as_json']
 
 # %% ../../nbs/analysis/04_summary.ipynb #a3a6372f
 import textwrap
@@ -124,14 +124,6 @@ def full_blocks(analysis: "Analysis") -> list[str]:
     tables = [f"{heading}\n{table!r}" for heading, table in printed_tables(analysis).items()]
     notes = (textwrap.fill(note, 88, subsequent_indent="  ") for note in analysis.notes)
     return [*map(wrapped, analysis.conclusion.values()), *tables, "\n".join(notes)]
-
-
-def short_summary(methods: Any, _: Any, more: str, paper: str) -> list[str]:
-    return brief_blocks(methods[0], more, paper)
-
-
-def full_summary(methods: Any, _: Any) -> list[str]:
-    return full_blocks(methods[0])
 
 # %% ../../nbs/analysis/04_summary.ipynb #ec09b476
 FORMAT_VERSION = 2

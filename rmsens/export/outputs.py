@@ -74,8 +74,6 @@ class Table:
         head, body = line(self.rows[0], "th"), "".join(line(row, "td") for row in self.rows[1:])
         return f'<table class="{NO_MATHJAX}"><thead>{head}</thead><tbody>{body}</tbody></table>'
 
-    __html__ = _repr_html_  # so that a template shows it as it is
-
 # %% ../../nbs/export/01_outputs.ipynb #9b7ca9db
 def spreadsheet_text(value: object) -> object:
     """`value`, with an apostrophe in front if a spreadsheet would take it for a formula."""
@@ -131,8 +129,8 @@ class Picture(NamedTuple):
 
     figure: "Figure"
     name: str
-    caption: str
-    alt: str
+    caption: str = ""
+    alt: str = ""
     stored: pd.DataFrame | None = None
 
 
@@ -141,7 +139,7 @@ class Listing(NamedTuple):
 
     shown: pd.DataFrame
     name: str
-    caption: str
+    caption: str = ""
     stored: pd.DataFrame | None = None
 
 # %% ../../nbs/export/01_outputs.ipynb #4a05fb30
@@ -168,8 +166,6 @@ class Exhibit(NamedTuple):
             inside = f'<img alt="{escape(self.aside)}" width="{width}" src="{source}">{caption}'
         anchor = self.label.lower().replace(" ", "-")
         return f'<figure id="{anchor}" class="{NO_MATHJAX}">{inside}</figure>'
-
-    __html__ = _repr_html_
 
 # %% ../../nbs/export/01_outputs.ipynb #c72aa7b6
 class Exhibits:

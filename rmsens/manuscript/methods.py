@@ -180,7 +180,7 @@ def _limits(analysis: Analysis) -> Iterator[str]:
     if analysis.interval is None:
         yield "The bounds do not allow for sampling error."
     else:
-        yield f"The {level_words(analysis)} confidence limits came from {_how_limited(analysis)}."
+        yield f"The {level_words(analysis.settings)} confidence limits came from {_how_limited(analysis)}."
         if other := analysis.beside:
             source = "the same resamples" if analysis.run.uses_resamples else _how_limited(other)
             yield f"Those for comparison came from {source}."

@@ -4,11 +4,11 @@
 
 # %% auto #0
 __all__ = ['grid_listing', 'tipping_listing', 'curve_listing', 'benchmarks_listing', 'moved_listings', 'balance_listings',
-           'horizons_listing', 'contrasts_listing', 'effects_listings']
+           'under_models', 'horizons_listing', 'contrasts_listing', 'effects_listings']
 
 # %% ../../nbs/manuscript/02_tables.ipynb #a5e04749
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,7 @@ import pandas as pd
 
 from ..analysis import phrases
 from ..analysis.analysis import Analysis
-from ..analysis.phrases import level_words, method_names, subject, symbols, typeset, written
+from ..analysis.phrases import typeset, written
 from ..analysis.summary import by_model, side_by_side
 from ..analysis.views import stacked
 from ..core.records import number, percent
@@ -56,17 +56,11 @@ def grid_listing(analysis: Analysis, grids: Mapping[str, Grid], name: str) -> Li
     if analysis.study.allows_delta:
         shown["Share, δ"] = [percent(delta) for _, delta in table.index]
     for (method, kind), cells in table.items():
-        words = kind if kind == "bounds" else f"{level_words(analysis)} interval"
-        shown[_heading(analysis, method, words)] = cells.tolist()
-    models = f"{len(table)} sensitivity {'models' if len(table) > 1 else 'model'}"
-    stored = analysis.grid.table.dropna(axis=1, how="all")
-    if name == "closeup":
-        models += " around the loss of significance"
-        stored = stacked({method: grid.table for method, grid in grids.items()}, "method")
-    limits = " The confidence interval allows for sampling error too." if analysis.interval else ""
-    caption = f"Bounds on {subject(analysis)} under {models}, by {method_names(*grids)}. Every estimate that a "
-    caption += f"model allows lies within its bounds.{limits} {symbols(analysis)}"
-    return Listing(shown, name, caption, stored)
+        level = f"{phrases.level_words(analysis.settings)} " if kind == "interval" else ""
+        shown[_heading(analysis, method, level + kind)] = cells.tolist()
+    if name == "grid":
+        return Listing(shown, name, stored=analysis.grid.table.dropna(axis=1, how="all"))
+    return Listing(shown, name, stored=stacked({one: grids[one].table for one in grids}, "method"))
 
 # %% ../../nbs/manuscript/02_tables.ipynb #5334d96e
 def _point(value: float, write: Callable[[float], str]) -> str:
@@ -77,10 +71,8 @@ def tipping_listing(analysis: Analysis) -> Listing:
     """The tipping points of each method."""
     tables = {one.method: one.tipping.table for one in analysis.by_method if one.tipping}
     null, has_delta = number(analysis.settings["null"]), analysis.study.allows_delta
-    events = {
-        "interval": f"Confidence interval reaches {null}",
-        "bounds": f"Estimated bounds reach {null}",
-    }
+    events = {"interval": f"Confidence interval reaches {null}"}
+    events |= {"bounds": f"Estimated bounds reach {null}"}
     events |= {"curve": "Ends of the robustness curve"} if has_delta else {}
     shown = pd.DataFrame({"Tipping point": events.values()})
     for method, table in tables.items():
@@ -88,36 +80,24 @@ def tipping_listing(analysis: Analysis) -> Listing:
         shown[_heading(analysis, method, "factor, Λ")] = [_point(x, _at_least) for x in rows.lam]
         if has_delta:
             shown[_heading(analysis, method, "share, δ")] = [_point(x, percent) for x in rows.delta]
-    caption = (
-        f"Tipping points for {subject(analysis)}, by {method_names(*tables)}. {symbols(analysis)} Significance is "
-        f"lost where the {level_words(analysis)} confidence interval reaches {null}. The estimated bounds leave out "
-        "sampling error."
-    )
-    if has_delta:
-        caption += " Λ and δ grow alone. The robustness curve holds at all quantiles at once, so it can end sooner."
-    return Listing(shown, "tipping", caption, stacked(tables, "method"))
+    return Listing(shown, "tipping", stored=stacked(tables, "method"))
 
 # %% ../../nbs/manuscript/02_tables.ipynb #957d30e4
 def curve_listing(analysis: Analysis) -> Listing:
     """The least factor that each method needs at each quantile."""
     curves = {one.method: one.curve for one in analysis.by_method if one.curve}
     lams = {method: curve.table.set_index("quantile").lam for method, curve in curves.items()}
-    joined, curve = pd.DataFrame(lams).sort_index(ascending=False), curves[analysis.method]
+    joined = pd.DataFrame(lams).sort_index(ascending=False)
     shown = pd.DataFrame({"Quantile": joined.index.map(percent)})
     for method in curves:
         shown[_heading(analysis, method, "least factor")] = [*map(_at_least, joined[method])]
-    gaps = " A dash marks a quantile that was not computed." if joined.isna().any(axis=None) else ""
-    caption = (
-        f"The least hidden confounding needed if {curve.inquiry.premise}, for {subject(analysis)}, by "
-        f"{method_names(*curves)}. Each factor is a lower confidence limit, and a method’s limits hold all at once "
-        f"with {level_words(analysis)} confidence. {phrases.quantile_words(*analysis.by_method)}{gaps}"
-    )
-    return Listing(shown, "curve", caption, curve.table)
+    gaps = "A dash marks a quantile that was not computed." if joined.isna().any(axis=None) else ""
+    return Listing(shown, "curve", gaps, curves[analysis.method].table)
 
 
 def benchmarks_listing(analysis: Analysis, found: Benchmarks) -> Listing:
     """The verdict on a hidden confounder as strong as each covariate, and the estimate without that covariate."""
-    table, who = found.summary, phrases.share_of(analysis.settings["scope"])
+    table, stored = found.summary, found.verdicts.merge(found.omitted)
     columns = {
         "Covariate": table.covariate.map(found.labels),
         "Λ for all but 1%": table.lam_99.map(_fixed),
@@ -127,17 +107,8 @@ def benchmarks_listing(analysis: Analysis, found: Benchmarks) -> Listing:
         "Estimate without it": table.estimate_without.map(analysis.write).map(typeset),
         "Shifts needed": table.shift_multiple.map(_at_least),
     }
-    caption = (
-        f"Measured covariates as benchmarks for {subject(analysis)}, by {method_names(analysis.method)}. Omitting a "
-        f"covariate changes the odds of treatment by at most Λ, in all but 1% or 5% of {who}. "
-        "The multiple is how many times as strong, on the log-odds scale, a confounder with the worst possible link to "
-        "the outcome must be for significance to be lost. The last two columns show the covariate’s real link. "
-        f"Omitting it shifts the estimate from {typeset(analysis.write(found.omitted.estimate_with[0]))} to the value "
-        "shown, and significance would be lost after that many shifts of the same size."
-    )
-    return Listing(
-        pd.DataFrame(columns), "benchmarks", caption, found.verdicts.merge(found.omitted)
-    )
+    start = f"The shifts are from {typeset(analysis.write(found.omitted.estimate_with[0]))}."
+    return Listing(pd.DataFrame(columns), "benchmarks", start, stored)
 
 # %% ../../nbs/manuscript/02_tables.ipynb #5e42f733
 def moved_listings(analysis: Analysis, found: Bounds) -> Iterator[Listing]:
@@ -147,19 +118,16 @@ def moved_listings(analysis: Analysis, found: Bounds) -> Iterator[Listing]:
     if moved.max() <= 1e-6:
         return
     top = worst.iloc[(-moved).argsort(kind="stable")[:10]]
-    shown = pd.DataFrame(
-        {"Row": [*map(str, top.index)], "Arm": np.where(top.treated, "treated", "control")}
-    )
+    shown = pd.DataFrame({"Row": [*map(str, top.index)]})
+    shown["Arm"] = np.where(top.treated, "treated", "control")
     shown["Fitted weight"] = [f"{one:.2f}" for one in top.fitted_weight]
     shown["Worst-case weight"] = [f"{abs(one):.2f}" for one in top.weight]
     if study.allows_delta:
         shown["Unbounded"] = np.select([top.freed >= 1, top.freed > 0], ["yes", "in part"], "no")
     outcomes = [typeset(number(one, 3)) for one in top.outcome]
     shown.insert(2, study.label(study.outcome), outcomes, allow_duplicates=True)
-    caption = f"The {len(top)} units whose weights move most to give {phrases.worst_case_words(analysis, found)}"
-    yield Listing(
-        shown, "moved", caption, top.rename_axis([name or "row" for name in top.index.names])
-    )
+    stored = top.rename_axis([name or "row" for name in top.index.names])
+    yield Listing(shown, "moved", stored=stored)
 
 # %% ../../nbs/manuscript/02_tables.ipynb #ee62e02d
 _SCORE = partial(_fixed, places=3)
@@ -182,83 +150,61 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
 
 def balance_listings(analysis: Analysis) -> Iterator[Listing]:
     """Balance in these two arms and in all, and the arms' sizes and scores, with nothing hidden."""
-    study, seen, arms = analysis.study, analysis.diagnostics, phrases.arm_sizes(analysis.study)
-    sampled = ", but use the sampling weights" if phrases.is_weighted(study) else ""
-    unclustered = " It leaves out clustering." if "clusters" in seen.sizes else ""
-    caption = {
-        "balance": f"Balance between {arms}. Means are before weighting by the propensity score{sampled}. "
-        "Differences are in standard deviations.",
-        "balance_all_arms": f"Balance across all the arms of {study.label(study.treatment)}. Means are after "
-        "weighting. Each difference is the largest between two arms, in standard deviations.",
-        "overlap": f"Sample sizes and propensity scores of {arms}. The effective size is the number of "
-        f"equally weighted units that would be as precise.{unclustered}",
-    }
-    known = _COLUMNS | {"column": ("Column of the model", study.label)}
-    for name, table in zip(
-        caption, [seen.balance, seen.all_arms, seen.sizes.merge(seen.overlap)], strict=True
-    ):
+    seen = analysis.diagnostics
+    known = _COLUMNS | {"column": ("Column of the model", analysis.study.label)}
+    tables = {"balance": seen.balance, "balance_all_arms": seen.all_arms}
+    for name, table in (tables | {"overlap": seen.sizes.merge(seen.overlap)}).items():
         if table is not None and len(table):
-            forms = {
-                one: known.get(one, (f"M{one[1:]}", _mean)) for one in table
-            }  # or an arm's mean
+            forms = {one: known.get(one, (f"M{one[1:]}", _mean)) for one in table}  # "mean in A"
             shown = {heading: table[one].map(write) for one, (heading, write) in forms.items()}
-            yield Listing(pd.DataFrame(shown), name, caption[name], table)
+            yield Listing(pd.DataFrame(shown), name, stored=table)
 
 # %% ../../nbs/manuscript/02_tables.ipynb #d173db30
-def _under_models(
-    analysis: Analysis, table: pd.DataFrame, writers: Iterable[Callable[..., str]] = ()
-) -> dict[str, list[str]]:
-    """The columns of numbers for `table`. With a writer for each row, the bounds are left out for room."""
-    own, columns = list(writers), dict[str, list[str]]()
+def under_models(
+    analysis: Analysis, name: str, table: pd.DataFrame, labels: dict[str, Any], writers: Any = None
+) -> Listing:
+    """The columns `labels`, and then the numbers of `table` under each model.
+
+    `writers` has a function to write each row's numbers. The bounds are then left out, for room.
+    """
+    shown = pd.DataFrame(labels)
     for model, rows in table.groupby(["lam", "delta"]):
-        title = phrases.model_title(analysis.study, *model)
-        ends = {"Estimate": ["estimate"]} if model == (1, 0) else {}
-        ends |= {} if model == (1, 0) or own else {f"{title}: bounds": ["lower", "upper"]}
-        ends |= {f"{title}: interval": ["ci_lower", "ci_upper"]} if analysis.interval else {}
-        for heading, names in ends.items():
-            cells = zip(own or [analysis.write] * len(rows), rows[names].to_numpy(), strict=True)
-            columns[heading] = [typeset(write(*values)) for write, values in cells]
-    return columns
+        title, columns = phrases.model_title(analysis.study, *model), {}
+        if model == (1, 0):
+            columns["Estimate"] = ["estimate"]
+        elif not writers:
+            columns[f"{title}: bounds"] = ["lower", "upper"]
+        if analysis.interval:
+            columns[f"{title}: interval"] = ["ci_lower", "ci_upper"]
+        for heading, ends in columns.items():
+            cells = zip(writers or [analysis.write] * len(rows), rows[ends].to_numpy(), strict=True)
+            shown[heading] = [typeset(write(*values)) for write, values in cells]
+    return Listing(shown, name, stored=table)
 
 
 def horizons_listing(analysis: Analysis, table: pd.DataFrame) -> Listing:
     """The results at each horizon."""
-    columns = {"Horizon": [f"{one:g}" for one in table.horizon.unique()]} | _under_models(
-        analysis, table
-    )
-    return Listing(pd.DataFrame(columns), "horizons", phrases.horizons_caption(analysis), table)
+    horizons = [f"{one:g}" for one in table.horizon.unique()]
+    return under_models(analysis, "horizons", table, {"Horizon": horizons})
 
 
 def contrasts_listing(analysis: Analysis, table: pd.DataFrame) -> Listing:
     """Every pair of three or more arms."""
-    study, pairs = (
-        analysis.study,
-        dict.fromkeys(map("{} versus {}".format, table.treated, table.control)),
-    )
-    caption = (
-        f"Every pair of arms of {study.label(study.treatment)}, compared in {phrases.measure_words(study)} by a "
-        f"{phrases.contrast_words(study)}, by {method_names(analysis.method)}. A column’s intervals hold all at once "
-        f"with {level_words(analysis)} confidence, so they are wider than those for one pair. {symbols(analysis)}"
-    )
-    shown = pd.DataFrame({"Arms": list(pairs)} | _under_models(analysis, table))
-    return Listing(shown, "contrasts", caption, table)
+    pairs = dict.fromkeys(map("{} versus {}".format, table.treated, table.control))
+    return under_models(analysis, "contrasts", table, {"Arms": list(pairs)})
 
 # %% ../../nbs/manuscript/02_tables.ipynb #9f16e78a
-def _by_outcome(analysis: Analysis, name: str, labels: dict[str, Any], caption: str) -> Listing:
-    """The "table" or the "differences" of the effects, after the columns `labels`."""
-    plain, stored, writers = analysis.effects_by_model[1, 0], by_model(analysis, name), {}
+def _by_outcome(analysis: Analysis, name: str, part: str, labels: dict[str, Any]) -> Listing:
+    """The `part` "table" or "differences" of the effects, with each outcome's name and digits."""
+    plain, writers = analysis.effects_by_model[1, 0], {}
     for row in plain.table[plain.table.by.isna()].itertuples():
         study = plain.studies[row.outcome]
         places = phrases.effect_places(study, row.ci_lower, row.ci_upper)
         writers[row.outcome] = partial(written, places=places, null=float(study.is_ratio))
-    outcomes = getattr(plain, name).outcome
-    shown = pd.DataFrame(labels | _under_models(analysis, stored, outcomes.map(writers)))
+    outcomes = getattr(plain, part).outcome
     if len(writers) > 1:
-        shown.insert(
-            0, "Outcome", outcomes.map(plain.labels).mask(outcomes.duplicated(), "").tolist()
-        )
-    caption = phrases.effects_caption(analysis, plain, caption)
-    return Listing(shown, "effects" if name == "table" else name, caption, stored)
+        labels = {"Outcome": [*outcomes.map(plain.labels).mask(outcomes.duplicated(), "")]} | labels
+    return under_models(analysis, name, by_model(analysis, part), labels, [*outcomes.map(writers)])
 
 
 def _tipping_text(lam: float, delta: float) -> str:
@@ -270,21 +216,15 @@ def _tipping_text(lam: float, delta: float) -> str:
 def effects_listings(analysis: Analysis, found: Effects) -> Iterator[Listing]:
     """Every outcome and subgroup, and then each two levels of each column, compared."""
     table, names = found.table, found.labels
-    groups = [
-        "All" if pd.isna(row.by) else f"{names[row.by]}: {row.level}" for row in table.itertuples()
-    ]
-    reading = f"A column’s intervals hold all at once with {level_words(analysis)} confidence, so they are wider, "
-    reading += "and tip sooner, than those for one effect. A row that is not significant has no tipping point."
+    levels = zip(table.by, table.level, strict=True)
+    groups = ["All" if pd.isna(by) else f"{names[by]}: {level}" for by, level in levels]
     labels = {"Subgroup": groups, "Units": [f"{n:,}" for n in table.n]}
-    listing = _by_outcome(analysis, "table", labels, reading)
+    listing = _by_outcome(analysis, "effects", "table", labels)
     heading = "Tipping Λ or δ" if table.tipping_delta.notna().any() else "Tipping Λ"
     listing.shown[heading] = [*map(_tipping_text, table.tipping_lam, table.tipping_delta)]
     yield listing
     rows = found.differences.itertuples()
     if pairs := [f"{names[row.by]}: {row.level} versus {row.reference}" for row in rows]:
+        listing = _by_outcome(analysis, "differences", "differences", {"Subgroups": pairs})
         has_ratio = any(one.is_ratio for one in found.studies.values())
-        reading = "Each row is the difference in the effect between two subgroups"
-        reading += f"{', or for ratios their ratio' if has_ratio else ''}. A column’s two-sided intervals hold "
-        reading += f"all at once with {percent(found.confidence_level)} confidence. Hidden confounding may push "
-        reading += "two subgroups in opposite directions."
-        yield _by_outcome(analysis, "differences", {"Subgroups": pairs}, reading)
+        yield listing._replace(caption="Ratios are compared by their ratio." if has_ratio else "")
