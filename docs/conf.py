@@ -17,6 +17,7 @@ from sphinx import addnodes
 from sphinx.application import Sphinx
 
 import rmsens
+from rmsens.inference.results import Result
 
 project = html_title = "rmsens"
 release = rmsens.__version__
@@ -145,12 +146,12 @@ def is_ours(annotation: Any) -> bool:
 
 
 def result_classes(public: list[Any]) -> list[type]:
-    """The classes that public functions return, and those that their fields hold."""
+    """The classes that public functions return, those that their fields hold, and their base."""
     returned = [one.__annotations__.get("return") for one in public if inspect.isfunction(one)]
     records = filter(dataclasses.is_dataclass, returned)
     held = [field.type for record in records for field in dataclasses.fields(record) if field.repr]
     held += [part for one in held for part in get_args(one)]
-    classes = {one for one in returned + held if is_ours(one) and one not in public}
+    classes = {one for one in [Result, *returned, *held] if is_ours(one) and one not in public}
     return sorted(classes, key=lambda one: one.__name__)
 
 

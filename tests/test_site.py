@@ -11,7 +11,6 @@ from playwright.sync_api import expect
 
 import rmsens
 from rmsens.core.records import Record
-from rmsens.inference.quantiles import Answer
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the Makefile needs a POSIX shell")
 # The real target, with the tools of the environment that is running the tests.
@@ -68,7 +67,9 @@ def check_reference(site):
         getattr(rmsens, name)
     text = (site / "docs/api.html").read_text(encoding="utf-8")
     documented = set(re.findall(r'id="rmsens\.(?:[\w.]+\.)?(\w+)"', text))
-    kinds = [*Record.__subclasses__(), *Answer.__subclasses__()]
+    kinds = Record.__subclasses__()
+    for kind in kinds:
+        kinds += kind.__subclasses__()
     results = {one.__name__ for one in kinds if one.__module__.startswith("rmsens.")} - {"Answer"}
     assert "Interval" in results
     assert {*rmsens.__all__, *results} <= documented

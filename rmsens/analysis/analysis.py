@@ -81,7 +81,7 @@ class Analysis(Record):
         The report's page, if one was written.
     """
 
-    run: MethodRun
+    run: MethodRun = field(repr=False)
     study: Study
     method: str
     inference: str | None

@@ -35,7 +35,7 @@ def _heading(analysis: Analysis, method: str, words: str) -> str:
 
 
 def _fixed(value: float, places: int = 2) -> str:
-    return typeset(written(value, places=places))
+    return typeset(written(round(value, places), places=places))  # so that 1e-13 is 0.00
 
 
 def _at_least(factor: float) -> str:
