@@ -259,7 +259,7 @@ def _by_one_method(run: MethodRun, settings: dict[str, Any], interval: Interval 
 
 # %% ../../nbs/analysis/05_analysis.ipynb #99bf1b8a
 def _effects(run: MethodRun, settings: dict[str, Any]) -> dict[tuple[float, float], Effects]:
-    if not (asked := {name: settings[name] for name in ("by", "outcomes") if name in settings}):
+    if not (asked := {name: one for name, one in settings.items() if name in ("by", "outcomes")}):
         return {}
     if settings["null"] == run.study.is_ratio:  # no effect, on whatever scale each outcome has
         asked["null"] = Options.null

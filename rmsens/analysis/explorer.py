@@ -7,7 +7,7 @@ __all__ = ['LAM_STOPS', 'DELTA_STOPS', 'View', 'look', 'picture', 'Explorer', 'e
 
 # %% ../../nbs/analysis/06_explorer.ipynb #e7a0f22a
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from html import escape
 from typing import Any, NamedTuple, Unpack
@@ -84,24 +84,23 @@ class Explorer:
         except ImportError as error:
             remedy = "Install it, then restart Jupyter: python -m pip install ipywidgets"
             raise ImportError(f"rmsens.explore needs ipywidgets. {remedy}") from error
-        self.lam, self.delta = (
-            widgets.SelectionSlider(
+
+        def slider(name: str, values: set[float], label: Callable[[float], str]) -> Any:
+            shown = "flex" if len(values) > 1 else "none"
+            return widgets.SelectionSlider(
                 options=[(label(value), value) for value in sorted(values)],
                 description=name,
                 continuous_update=False,  # compute when the handle is let go, not all along the way
-                layout={
-                    "width": "min(32em, 95%)",
-                    "display": "flex" if len(values) > 1 else "none",
-                },
+                layout={"width": "min(32em, 95%)", "display": shown},
             )
-            for name, values, label in [("lam, Λ", lams, number), ("delta, δ", deltas, percent)]
-        )
+
+        self.lam, self.delta = slider("lam, Λ", lams, number), slider("delta, δ", deltas, percent)
         self._run, self._seen = run, list[float]()
         self._words, self._image = widgets.HTML(), widgets.Image(layout={"max_width": "720px"})
         self.widget = widgets.VBox([self.lam, self.delta, self._image, self._words])
         self._redraw()
-        for slider in (self.lam, self.delta):
-            slider.observe(lambda _: self._redraw(), names="value")
+        for one in (self.lam, self.delta):
+            one.observe(lambda _: self._redraw(), names="value")
 
     def _show(self, view: View | None, *lines: str) -> None:
         body = "".join(f'<p style="line-height: 1.4">{escape(line)}</p>' for line in lines)

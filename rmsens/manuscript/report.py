@@ -130,7 +130,8 @@ def contents(analysis: Analysis, show_rows: bool) -> Iterator[Picture | Listing]
     yield figures.profile_picture(analysis, analysis.profile())
     yield from figures.worst_case_pictures(analysis, worst, show_rows)
     yield from tables.moved_listings(analysis, worst) if show_rows else ()
-    yield from [*figures.balance_pictures(analysis), *tables.balance_listings(analysis)]
+    yield from figures.balance_pictures(analysis)
+    yield from tables.balance_listings(analysis)
     if any(one.tipping for one in analysis.by_method):
         yield tables.tipping_listing(analysis)
         yield tables.grid_listing(analysis, analysis.closeup(), "closeup")
