@@ -34,6 +34,17 @@ def _guess(raw: bytes) -> tuple[str, str]:
     best = min(fits, key=lambda name: (name != "utf_8", fits[name].chaos > 0.2, name != "cp1252"))
     return str(fits[best]), best
 
+# %% ../../nbs/inputs/05_delimited.ipynb #803fb75d
+def _refuse_mixed(raw: bytes) -> None:
+    """Refuse text that is not UTF-8, if half of its accented letters are."""
+    accented = re.sub(r"[\0-\x7f]+", "", text := raw.decode(errors="replace"))
+    if 0 < 2 * accented.count("\ufffd") <= len(accented):
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise InputError(
+            f"line {line} is not valid UTF-8, although others are. Save the whole file as UTF-8, or name its "
+            "encoding with --encoding."
+        )
+
 # %% ../../nbs/inputs/05_delimited.ipynb #1e740a37
 def _decoded(file: TableFile) -> str:
     try:
@@ -44,6 +55,7 @@ def _decoded(file: TableFile) -> str:
     if "\0" in text:
         raise InputError("it has zero bytes, so it is damaged text or no text. Save it as CSV.")
     if used and not used.startswith("utf"):
+        _refuse_mixed(file.raw)
         letters = "".join(dict.fromkeys(re.findall(r"[^\0-\x7f]", text)))[:12]
         file.notes.append(
             f'The text is not Unicode, and was read as {used}. If its letters "{letters}" look wrong, name the '

@@ -14,6 +14,7 @@ from io import BytesIO
 from itertools import product
 from string import ascii_uppercase
 from typing import Any
+from xml.etree import ElementTree
 from zipfile import ZipFile
 
 import numpy as np
@@ -65,16 +66,30 @@ def _ods_cells(sheet: bytes) -> _Cells:
             yield from {(top, column), (bottom, column + repeats - 1)}
         column += repeats
 
+# %% ../../nbs/inputs/06_workbooks.ipynb #a79ec3fb
+def _sheet_names(archive: ZipFile) -> dict[str, str]:
+    """The name of the sheet in each part of an xlsx file, such as "sheet1.xml"."""
+    if "xl/workbook.xml" not in archive.namelist():
+        return {}
+    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    parts = {link.get("Id"): link.attrib["Target"].split("/")[-1] for link in links}
+    sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+    ids = ((sheet, value) for sheet in sheets for key, value in sheet.items() if "}id" in key)
+    return {parts[link]: sheet.attrib["name"] for sheet, link in ids}
 
-def _check_archive(archive: ZipFile) -> None:
+# %% ../../nbs/inputs/06_workbooks.ipynb #de7ec811
+def _check_archive(archive: ZipFile, wanted: str | None = None) -> None:
+    """Check the xlsx sheet that is `wanted`, or with None every sheet whose name is unknown."""
     check_limits(size=sum(part.file_size for part in archive.infolist()))
-    for name in archive.namelist():
-        if name == "content.xml":
-            for number, sheet in enumerate(archive.read(name).split(b"<table:table ")):
-                _check_cells(_ods_cells(sheet), f"sheet{number}")
-        elif part := re.search(r"(?i)(?:worksheets/|/(?=sheet))([^/]*)\.(xml|bin)$", name):
-            find_cells = _xlsx_cells if part[2] == "xml" else _xlsb_cells
-            _check_cells(find_cells(archive.read(name)), part[1])
+    names = _sheet_names(archive)
+    for path in archive.namelist():
+        part = re.search(r"(?i)(?:worksheets/|/(?=sheet))(([^/]*)\.(xml|bin))$", path)
+        if part and names.get(part[1]) == wanted:
+            find_cells = _xlsx_cells if part[3] == "xml" else _xlsb_cells
+            _check_cells(find_cells(archive.read(path)), f'sheet "{wanted or part[2]}"')
+        elif path == "content.xml" and wanted is None:
+            for number, sheet in enumerate(archive.read(path).split(b"<table:table ")):
+                _check_cells(_ods_cells(sheet), f"sheet {number}")
 
 # %% ../../nbs/inputs/06_workbooks.ipynb #15c0d71c
 def _duration_text(cell: Any) -> Any:
@@ -87,13 +102,19 @@ def _duration_text(cell: Any) -> Any:
     return str(pd.Timedelta(cell)) if isinstance(cell, timedelta) else cell
 
 # %% ../../nbs/inputs/06_workbooks.ipynb #c6bfce53
-def _holds_a_table(book: Any, about: Any) -> bool:
+def _page(book: Any, file: TableFile, name: str) -> Any:
+    if file.raw.startswith(b"PK"):
+        _check_archive(ZipFile(BytesIO(file.raw)), name)
+    return book.get_sheet_by_name(name)
+
+
+def _holds_a_table(book: Any, file: TableFile, about: Any) -> bool:
     if (about.typ, about.visible) != (SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible):
         return False
-    page = book.get_sheet_by_name(about.name)
+    page = _page(book, file, about.name)
     return bool(min(page.height, page.width) > 1)
 
-
+# %% ../../nbs/inputs/06_workbooks.ipynb #2d09e2fb
 def read_workbook(file: TableFile) -> pd.DataFrame:
     """The grid of one sheet, indexed by the row numbers that the spreadsheet shows."""
     # Recent versions announce a change in how merged cells are loaded, which we do not use.
@@ -102,11 +123,12 @@ def read_workbook(file: TableFile) -> pd.DataFrame:
             _check_archive(ZipFile(BytesIO(file.raw)))
         book = CalamineWorkbook.from_filelike(BytesIO(file.raw))
         names, is_open = book.sheet_names, file.sheet is None and len(book.sheet_names) > 1
-        tables = [one.name for one in book.sheets_metadata if is_open and _holds_a_table(book, one)]
-        page = book.get_sheet_by_name(choose_table(names, tables or names, file))
+        sheets = book.sheets_metadata if is_open else []
+        tables = [one.name for one in sheets if _holds_a_table(book, file, one)]
+        page = _page(book, file, choose_table(names, tables or names, file))
         grid, start = pd.DataFrame(page.to_python(), dtype=object), page.start or (0, 0)
     if not is_archive:
-        _check_cells(np.argwhere(grid.ne("")) + start, page.name)
+        _check_cells(np.argwhere(grid.ne("")) + start, f'sheet "{page.name}"')
     for j, column in grid.items():
         if {time, timedelta} & set(map(type, column)):
             grid[j] = column.map(_duration_text).astype(object)
