@@ -9,6 +9,7 @@ __all__ = ['latex_text', 'latex_caution', 'text_width', 'fit_table', 'tabular']
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from pylatexenc.latexencode import get_builtin_uni2latex_dict
@@ -68,21 +69,23 @@ def text_width(text: str) -> float:
 
 # %% ../../nbs/export/00_latex.ipynb #62be2d1a
 _EM_POINTS = {10: 10.0, 9: 9.25, 8: 8.5, 7: 7.97}
-_WORD_EMS, _TEXT_EMS, _HEADING_EMS, _BOLD = 8, 10, 7.5, 1.1
+_WORD_EMS, _TEXT_EMS, _HEADING_EMS = 8, 10, 7.5
 
 
-def _needs(column: Sequence[str], numeric: bool) -> tuple[float, float]:
+def _needs(column: Sequence[str], numeric: bool, bold: float) -> tuple[float, float]:
     """The least width that suits a column, and the width that it would take if there were room."""
     heading, *cells = column
-    word = min(_BOLD * max(map(text_width, heading.split()), default=0), _WORD_EMS)
+    word = min(bold * max(map(text_width, heading.split()), default=0), _WORD_EMS)
     widest = max(map(text_width, cells), default=0)
     least = max(word, widest if numeric else min(widest, _TEXT_EMS))
-    return least, max(least, widest, min(_BOLD * text_width(heading), _HEADING_EMS))
+    return least, max(least, widest, min(bold * text_width(heading), _HEADING_EMS))
 
 
-def fit_table(rows: list[list[str]], numeric: list[bool], points: float) -> tuple[int, list[float]]:
-    """The type size and each column's width in points, for `rows` that start with the headings."""
-    needs = np.array([*map(_needs, zip(*rows, strict=True), numeric)])
+def fit_table(
+    rows: list[list[str]], numeric: list[bool], points: float, bold: float = 1
+) -> tuple[int, list[float]]:
+    """The type size, and each column's width in points. The first row is the headings, which `bold` widens."""
+    needs = np.array([*map(partial(_needs, bold=bold), zip(*rows, strict=True), numeric)])
     totals = needs.sum(axis=0)
     size = next((size for size, em in _EM_POINTS.items() if em * totals[0] <= points), 7)
     em = _EM_POINTS[size]

@@ -40,7 +40,8 @@ _WIDER_FONT = 1.25
 def _add_table(document: Any, table: Table) -> None:
     rows, numeric = table.rows, table.numeric
     room = (_TEXT_POINTS - _CELL_MARGINS * len(numeric)) / _WIDER_FONT
-    (size, widths), made = fit_table(rows, numeric, room), document.add_table(0, len(numeric))
+    size, widths = fit_table(rows, numeric, room, bold=1.1)
+    made = document.add_table(0, len(numeric))
     made.autofit = False
     for column, width in zip(made.columns, widths, strict=True):
         column.width = Twips(int(20 * (_WIDER_FONT * width + _CELL_MARGINS)))  # rounded down

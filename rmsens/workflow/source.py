@@ -97,9 +97,11 @@ def used_data(analysis: Analysis) -> pd.DataFrame:
 
 def source_of(data: pd.DataFrame) -> Source:
     """The shipped example that has exactly these columns of data, if there is one."""
+    # A study holds its times as floats, though the example may have whole numbers.
+    data = data.astype({name: float for name, kind in data.dtypes.items() if kind == "int64"})
     for name in ("nhefs", "heart-failure"):
         load, model = EXAMPLES[name]
-        if model["outcome"] in data and data.equals(load().filter(data.columns)):
+        if model["outcome"] in data and data.equals(load().filter(data.columns).astype(float)):
             return Source(example=name)
     return Source()
 
