@@ -68,7 +68,7 @@ def text_width(text: str) -> float:
     return sum(map(known.get, text, wide))
 
 # %% ../../nbs/export/00_latex.ipynb #62be2d1a
-_EM_POINTS = {10: 10.0, 9: 9.25, 8: 8.5, 7: 7.97}
+_EM_POINTS = {10: 10.0, 9: 9.25, 8: 8.5, 7: 7.973}
 _WORD_EMS, _TEXT_EMS, _HEADING_EMS = 8, 10, 7.5
 
 
@@ -102,7 +102,7 @@ def _cell(text: str, ems: float, numeric: bool, place: str) -> str:
     pieces = ([word] if text_width(word) <= ems else word for word in text.split())
     words = " ".join(r"\allowbreak{}".join(map(latex_text, one)) for one in pieces)
     ragged = "raggedleft" if numeric else "raggedright"
-    return rf"\parbox[{place}]{{{ems:.2f}em}}{{\{ragged}\strut {words}\strut}}"
+    return rf"\parbox[{place}]{{{ems:.3f}em}}{{\{ragged}\strut {words}\strut}}"
 
 
 def tabular(rows: list[list[str]], numeric: list[bool]) -> str:
