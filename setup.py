@@ -28,7 +28,7 @@ setup(
     package_dir={"rmsens": "rmsens", **shipped},
     package_data={
         "rmsens": ["py.typed"],
-        "rmsens.data": ["*.csv", "*.md", "*.toml", "*.bib", "*.html"],
+        "rmsens.data": ["*.csv", "*.md", "*.toml", "*.bib", "*.html", "*.j2"],
         "rmsens.reports": ["*.ipynb"],
         "rmsens.chapters": ["*.ipynb", "*.toml", "lab/*.ipynb", "print/*"],
         "rmsens.r": ["*.R"],
