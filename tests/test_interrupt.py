@@ -9,7 +9,7 @@ import pytest
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 
-# Each search would run for hours, so one that ends at all was stopped.
+# No search here finishes in any time that a test could wait, so one that ends was stopped.
 SCRIPT = """
 import signal, threading
 import rmsens
