@@ -7,8 +7,7 @@ import math
 import numpy as np
 import pytest
 from designs import KINDS, arrays, make_frame, make_study
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose
 
 import rmsens
@@ -16,8 +15,7 @@ from rmsens.book.overlap import fit_overlap
 from rmsens.book.program import relaxed_bounds
 from rmsens.kernels.solving import Root, close_in, is_found, kth_largest
 from rmsens.kernels.sparse import Sparse, plain_basis
-from rmsens.paper import interior
-from rmsens.paper import solver as fast
+from rmsens.paper import interior, solver as fast
 from rmsens.paper.certificate import Duals, dual_bound
 from rmsens.paper.linear import Problem, contrast
 from rmsens.paper.maxima import Solve, maximise
