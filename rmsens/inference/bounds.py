@@ -15,10 +15,10 @@ import pandas as pd
 
 from ..analytic.linearisation import Linearisation
 from ..bootstrap.tails import Limits
-from ..core.errors import check_choice
+from ..core.errors import check_choice, raise_once
 from ..core.options import BoundsOptions, Options, documented
 from ..core.parallel import one_blas_thread, run_tasks
-from ..core.records import same_precision
+from ..core.records import Record, same_precision
 from .coverage_warnings import coverage_cautions
 from .kinds import Analytic, Inference, Method, choose_inference
 from .results import Result, keeps_warnings, warn_of_solver, warn_of_time_limit
@@ -54,11 +54,10 @@ def _pooled(each: Sequence[Limits], is_ratio: bool) -> Limits:
 
 def sample_bounds(
     study: Study, model: Model, method: Method, options: Options
-) -> tuple[Limits, list[dict[str, Solution]]]:
-    """The two bounds, pooled over any imputations, and the solution for each in each data set."""
+) -> tuple[Limits, dict[str, Solution]]:
+    """The two bounds, pooled over any imputations, and the solution for each in the first data set."""
     solved = [_bounds_in(one.sample, model, method, options) for one in study.completed]
-    pooled = _pooled([found for found, _ in solved], study.is_ratio)
-    return pooled, [solutions for _, solutions in solved]
+    return _pooled([found for found, _ in solved], study.is_ratio), solved[0][1]
 
 # %% ../../nbs/inference/03_bounds.ipynb #bfe14d05
 def _solve(sample: Sample, task: tuple[Model, Method, Options]) -> Limits:
@@ -119,7 +118,7 @@ class Bounds(Result):
     upper: float
     model: Model
     gap: float
-    solutions: list[dict[str, Solution]] = field(repr=False)
+    solutions: dict[str, Solution] = field(repr=False)
 
     def worst_case(self, side: str = "lower") -> pd.DataFrame:
         """The weights that give the "lower" or "upper" bound, under the data's own index.
@@ -136,12 +135,13 @@ class Bounds(Result):
         data set has its own rows, and its number in the column imputation.
         """
         sign = -1 if check_choice("side", side, ("lower", "upper")) == "lower" else 1
-        tables = [
-            _worst_case(one, self.model, sign, solved[side], self.plan.method)
-            for one, solved in zip(self.study.completed, self.solutions, strict=True)
-        ]
+        method, model = self.plan.method, self.model
+        tables = [_worst_case(self.study.completed[0], model, sign, self.solutions[side], method)]
         if not self.study.imputations:
             return tables[0]
+        for one in self.study.completed[1:]:  # only the first's solutions are kept
+            found, _ = method.maximum(one.sample, sign, model, self.plan.options)
+            tables.append(_worst_case(one, model, sign, found, method))
         return pd.concat(table.assign(imputation=place) for place, table in enumerate(tables, 1))
 
     def plot(self, ax: "Axes | None" = None, *, side: str = "lower") -> "Axes":
@@ -217,7 +217,7 @@ def bounds(
 
 # %% ../../nbs/inference/03_bounds.ipynb #1ed2554f
 @dataclass(frozen=True, repr=False, eq=False)
-class Routes(Result):
+class Routes(Record):
     """The whole-population bounds by each formulation.
 
     Attributes
@@ -228,6 +228,7 @@ class Routes(Result):
 
     table: pd.DataFrame
     model: Model
+    warnings: tuple[str, ...]
 
     @property
     def sentence(self) -> str:
@@ -239,7 +240,6 @@ class Routes(Result):
         return (warning, *self.warnings)
 
 # %% ../../nbs/inference/03_bounds.ipynb #305869c5
-@keeps_warnings
 def compare_routes(
     study: Study, lam: float, delta: float, *, time_limit: float | None = None
 ) -> Routes:
@@ -278,6 +278,7 @@ def compare_routes(
         (*route, -sample.scale * low.value, sample.scale * high.value, low.finished & high.finished)
         for (route, low), high in zip(lows.items(), highs.values(), strict=True)
     ]
-    warn_of_time_limit(sum(not one.finished for one in (*lows.values(), *highs.values())))
+    with raise_once() as warned:
+        warn_of_time_limit(sum(not one.finished for one in (*lows.values(), *highs.values())))
     table = pd.DataFrame(rows, columns=["method", "variant", "lower", "upper", "finished"])
-    return Routes(table, model, plan=plan, has_limits=False)
+    return Routes(table, model, tuple(warned))

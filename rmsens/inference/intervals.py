@@ -78,7 +78,7 @@ class Interval(Result):
         """
         if (bias := self.correction) is None:
             with one_blas_thread():
-                bias = self.plan.bias(self.plan.interval_query(self.model))
+                bias = self.resume().bias(self.plan.interval_query(self.model))
         return bias if self.study.is_ratio else bias * self.study.sample.scale
 
     @property
@@ -108,7 +108,7 @@ def _how_found(interval: Interval) -> list[str]:
     if interval.missing_information:
         fractions = " and ".join(f"{one:.0%}" for one in interval.missing_information)
         said.append(f"Their fractions of missing information are {fractions}.")
-    if interval.correction:
+    if (interval.correction or 0) > 1e-9:  # any less is the solver's rounding
         move = interval.plan.bias_multiple * interval.bias
         words = f"{number(100 * math.expm1(move))}%" if is_ratio else number(move)
         said.append(f"The bias correction moved each limit outward by {words}.")
@@ -136,6 +136,7 @@ def find_interval(plan: Inference, model: Model) -> Interval:
 
 # %% ../../nbs/inference/04_intervals.ipynb #386077d3
 @documented
+@keeps_warnings
 def confidence_interval(
     study: Study, lam: PerArm = 1, delta: PerArm = 0, **options: Unpack[IntervalOptions]
 ) -> Interval:

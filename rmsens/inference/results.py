@@ -30,7 +30,7 @@ class Result(Record):
     warnings : tuple of str
         The warnings that the call raised.
     cautions : tuple of str
-        Those of them that are signs in the study that its limits may be too narrow.
+        The signs in the study that its limits may be too narrow.
     has_limits : bool
         Whether it has confidence limits, and not only estimated bounds.
     """
@@ -62,13 +62,18 @@ class Result(Record):
 
     @property
     def resamples(self) -> Resamples | None:
-        """The resamples behind its limits, with their seed. None unless it used the bootstrap."""
+        """The bootstrap's resamples, with their seed, or None. A table of studies gives its first's."""
         return self.plan.resamples if self.has_limits else None
 
     @property
     def n_failed(self) -> int:
-        """The number of resamples that could not be analysed, and count as infinite."""
+        """The number of its `resamples` that could not be analysed, and count as infinite."""
         return self.resamples.n_failed if self.resamples else 0
+
+    def resume(self) -> Inference:
+        """A copy of its plan that has its resamples, and nothing solved."""
+        options = replace(self.plan.options, resamples=self.resamples)
+        return type(self.plan)(self.study, self.plan.method, options)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -87,12 +92,13 @@ Found = TypeVar("Found", bound=Result)
 
 
 def keeps_warnings(function: Callable[Arguments, Found]) -> Callable[Arguments, Found]:
-    """`function`, raising each warning once and keeping the text in its result."""
+    """`function`, raising each warning once. Its result keeps their text, and none of the workings."""
 
     @wraps(function)
     def door(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Found:
         with raise_once() as warned, one_blas_thread():
-            return replace(function(*arguments, **keywords), warnings=tuple(warned))
+            found = function(*arguments, **keywords)
+            return replace(found, plan=found.resume(), warnings=tuple(warned))
 
     return door
 
