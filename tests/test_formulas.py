@@ -82,12 +82,36 @@ def test_a_formula_equals_columns_made_by_hand(data, formula, by_hand):
         "I(site == '3')",
         "I(site.isin([3]))",
         "I(abs(site - 3) < 1)",
+        "I(site > 2 & site in range(4))",
         "C(site.map({1: 0, 2: 0, 3: 1, 4: 0}))",
     ],
 )
 def test_an_expression_sees_the_values_of_a_category(data, term, dtype):
     study = fit(data.astype({"site": dtype}), term, categorical=["site"])
     assert_allclose(study.estimate, fit(data.assign(site=data.site == 3), ["site"]).estimate)
+
+
+def test_a_category_of_numbers_and_words_equals_a_number_but_is_not_above_one(data):
+    stage = pd.Categorical(data.site.map({1: "1", 2: "2", 3: "3", 4: "Refused"}), ordered=True)
+    staged = data.assign(stage=stage)
+    by_hand = fit(data.assign(third=data.site == 3), ["third"])
+    assert_allclose(fit(staged, "I(stage == 3)").estimate, by_hand.estimate)
+    with pytest.raises(rmsens.InputError, match="Refused"):
+        fit(staged, ["age"], subset="stage >= 2")
+    either = fit(staged.astype({"stage": str}), ["age"], subset="stage == 'Refused' | stage == 1")
+    assert len(either.design.index) == data.site.isin([1, 4]).sum()
+
+
+def test_a_column_may_be_named_like_an_argument_of_seq(data):
+    study = fit(data.assign(to=data.site), ["age"], subset="(to = 1)")
+    assert len(study.design.index) == (data.site == 1).sum()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_number_that_is_only_a_label_is_not_warned_of(data):
+    waves = data.assign(year=pd.Categorical(np.where(data.site > 2, "2012", "2010")))
+    waves.attrs["labels"] = {"year": [(1.0, "2010"), (2.0, "2012")]}
+    assert len(fit(waves, ["age"], subset="year <= 2012").design.index) == len(data)
 
 
 @pytest.mark.parametrize(

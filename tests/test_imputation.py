@@ -28,6 +28,11 @@ def stacked(index, identifier=None, original=True, rows=slice(None)):
     )
 
 
+def test_one_set_whose_number_has_a_gap_is_an_ordinary_study():
+    numbered = WHOLE.assign(**{".imp": pd.array([1] * 119 + [None], dtype="Int64")})
+    assert study_of(numbered).estimate == study_of(WHOLE).estimate
+
+
 LAYOUTS = {
     "mice": (".imp", stacked(".imp", ".id")),
     "mice without the original": (".imp", stacked(".imp", ".id", original=False)),

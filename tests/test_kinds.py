@@ -306,6 +306,42 @@ def test_people_named_like_statistics_are_kept(saved, last):
     assert len(saved(rows)) == rows.count("\n") - 1
 
 
+@pytest.mark.parametrize("columns", [["id", "site", "y"], ["site", "y", "id"]])
+@pytest.mark.parametrize("foot", ["", "Total,,\n"])
+def test_sites_lettered_up_to_n_are_kept(saved, columns, foot):
+    sites = BASE[:14].assign(id=range(14), site=list("ABCDEFGHIJKLMN"))[columns]
+    assert saved(sites.to_csv(index=False) + foot).site[:14].tolist() == sites.site.tolist()
+
+
+def test_the_only_man_above_a_total_is_kept(saved):
+    people = BASE.assign(id=range(N), sex=["", *"F" * (N - 2), "M"])[["id", "sex", *BASE]]
+    total = f"Grand\u00a0Total,,{BASE.y.sum():.2f},{BASE.z.sum()},{BASE.x.sum()}\n"
+    assert_array_equal(saved(people.to_csv(index=False) + total)[list(BASE)], BASE)
+
+
+def test_truth_values_in_a_workbook_are_data_and_not_names(saved):
+    answers = pd.DataFrame({"smokes": ["y/n", True, False, True], "drinks": ["y/n", *[False] * 3]})
+    assert saved(answers, "xlsx").smokes.tolist() == [True, False, True]
+
+
+def test_thousands_of_comments_do_not_hide_the_delimiter(saved):
+    assert_array_equal(saved("# a line of notes\n" * 3000 + BASE.to_csv(index=False)), BASE)
+
+
+@pytest.mark.parametrize(
+    ("cell", "options"), [("NaN", {}), (" ", {}), ("-9.5", {"na_values": -9.5})]
+)
+def test_a_gap_far_down_a_column_of_plain_numbers(saved, cell, options):
+    table = saved(BASE.to_csv(index=False) + f"{cell},1,9\n", **options)
+    assert_array_equal(table.y, [*BASE.y, np.nan])
+
+
+def test_minus_zero_in_a_treatment_or_an_outcome_is_zero():
+    frame = BASE.assign(y=BASE.y > 5).astype(float)
+    signed = frame.assign(y=np.round(frame.y - 0.1), z=np.round(frame.z - 0.1))
+    assert same_as(study := fit(signed), frame) and study.design.labels == ("1", "0")
+
+
 @pytest.mark.parametrize("statistics", [["median"], ["min", "max"], ["mean", "std"]])
 def test_summaries_labelled_on_the_right(saved, statistics):
     rows = BASE.assign(remark="").to_csv(index=False)
@@ -380,6 +416,25 @@ def test_an_impossible_date_is_missing(saved, suffix, shown_as, day):
     assert same_as(fit(table), BASE)
     assert_array_equal(table.seen.isna(), GAPS)
     assert table.seen.iloc[0] == pd.Timestamp("1961-01-01")
+
+
+@pytest.mark.parametrize(
+    ("shown_as", "per_day"), [("WEEKDATX", 1), ("DTDATE", 86400), ("B8601DN", 86400)]
+)
+def test_rarer_sas_formats_for_dates(saved, shown_as, per_day):
+    table = saved(BASE.assign(seen=366 * per_day), "xpt", formats={"seen": shown_as})
+    assert (table.seen == pd.Timestamp("1961-01-01")).all()
+
+
+def test_stata_integers_with_gaps_are_read_like_its_other_numbers(tmp_path):
+    columns = {"seen": [366, None, 367, 368], "educ": [1, 2, None, 9]}
+    frame = pd.DataFrame(columns).astype({"seen": "Int32", "educ": "Int8"})
+    labels = {"educ": {1: "low", 2: "high", 9: "other"}}
+    frame.to_stata(path := tmp_path / "study.dta", write_index=False, value_labels=labels)
+    path.write_bytes(path.read_bytes().replace(b"%12.0g", b"%td\0\0\0", 1))  # pandas stores floats
+    table = read_table(path, na_values={"educ": [9]})
+    assert table.seen.iloc[0] == pd.Timestamp("1961-01-01") and table.seen.isna().sum() == 1
+    assert table.educ.dropna().tolist() == ["low", "high"]
 
 
 def test_only_a_format_for_dates_makes_dates(saved):

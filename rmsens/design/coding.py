@@ -203,6 +203,32 @@ def _check_competing(competing: list[Any], given: pd.Series) -> None:
                 DataWarning,
             )
 
+# %% ../../nbs/design/02_coding.ipynb #9e4197c7
+def _events(
+    values: list[Any], left_out: list[Any], given: pd.Series, event: Any, censored: Any, has: str
+) -> list[Any]:
+    """Which of the units' `values` mark the event."""
+    marked = named_values(values, censored, given)
+    rest = [value for value in values if value not in marked]
+    if event == [EVERY_OTHER]:
+        if len(rest) > 1 and censored != [NO_VALUE]:  # then some row must have that value
+            _choose(values + left_out, censored, given, "censored", has)
+        return rest
+    if event:
+        events = _choose(values, event, given, "event", has)
+    elif censored and len(rest) == 1:
+        return rest
+    else:
+        events = values if values == [1] else _choose(values, None, given, "event", has)
+        if wording := _doubtful_wording(given):
+            raise InputError(
+                f'{has}, and by the words "{wording}", {listing(events)} may mean that there was no event. '
+                "Say which one is the event, with event= (--event)."
+            )
+    if both := [value for value in events if value in marked]:
+        raise InputError(f'event and censored are both "{listing(both)}". Give the value for each.')
+    return events
+
 # %% ../../nbs/design/02_coding.ipynb #6d1004c6
 MAX_STATUSES = 12
 
@@ -219,22 +245,7 @@ def read_events(
         )
     whole = given.dropna().unique().tolist()
     left_out = [one for one in whole if not any(is_same(value, one) for value in values)]
-    marked = named_values(values, censored, given)
-    events = [value for value in values if value not in marked]
-    if event == [EVERY_OTHER]:
-        if len(events) > 1 and censored != [NO_VALUE]:  # then some row must have that value
-            _choose(values + left_out, censored, given, "censored", has)
-    elif event:
-        events = _choose(values, event, given, "event", has)
-    elif not (censored and len(events) == 1):
-        events = values if values == [1] else _choose(values, None, given, "event", has)
-        if wording := _doubtful_wording(given):
-            raise InputError(
-                f'{has}, and by the words "{wording}", {listing(events)} may mean that there was no event. '
-                "Say which one is the event, with event= (--event)."
-            )
-    if both := [value for value in events if value in marked]:
-        raise InputError(f'event and censored are both "{listing(both)}". Give the value for each.')
+    events = _events(values, left_out, given, event, censored, has)
     others = [value for value in values if value not in events]
     if (censoring := _censoring(others, left_out, given, censored)) is None:
         raise InputError(

@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError, listing
-from .values import as_category, as_labelled
+from .values import are_labels, as_category, as_labelled
 from ..inputs.cells import as_text, few_spellings, folded
 from ..inputs.codes import label_pairs, level_names, value_labels
-from ..inputs.numerals import as_decimals, as_numbers, holds_ticks, lookalikes, read_cells
+from ..inputs.numerals import as_decimals, as_numbers, holds_ticks
 from ..inputs.times import in_stored_unit, looks_like_dates
 
 # %% ../../nbs/design/01_columns.ipynb #81424a71
@@ -146,9 +146,7 @@ def _names_arms(column: pd.Series) -> bool:
     """Whether `column` is a few pieces of text that cannot be read as different numbers."""
     if column.dtype.kind != "O" or not (spellings := few_spellings(as_text(column), MAX_ARMS)):
         return False
-    reading = read_cells(pd.Series(spellings))
-    is_unclear = reading.words.any() or reading.ambiguous.any()
-    return bool(is_unclear or lookalikes(spellings) or holds_ticks(column))
+    return are_labels(spellings) or holds_ticks(column)
 
 
 def _by_its_labels(column: pd.Series, role: str) -> pd.Series:
@@ -181,4 +179,4 @@ def read_column(column: pd.Series, role: str, categorical: bool = False) -> pd.S
     if numbers is None:
         return as_category(column)
     refuse_rows(np.isinf(numbers), f"{named} is infinite", "Correct that, or mark it as missing.")
-    return numbers
+    return numbers + 0.0  # which turns -0, as rounding leaves it, into 0

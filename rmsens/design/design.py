@@ -104,7 +104,7 @@ class Design:
         wanted = set(names)
         return np.array([bool(term.sources & wanted) for term in self.terms], dtype=bool)
 
-
+# %% ../../nbs/design/13_design.ipynb #d4473a0f
 def compared_units(design: Design) -> Mask:
     """Which units are in one of the two arms that are compared."""
     if design.arms is None:
@@ -156,7 +156,7 @@ class Roles(NamedTuple):
         """The covariates that a formula has only as categories."""
         return self.formula.only_as_factors if self.formula else []
 
-
+# %% ../../nbs/design/13_design.ipynb #ccc7e520
 def _check_roles(roles: Roles) -> None:
     if roles.outcome == roles.treatment:
         raise InputError(
@@ -260,12 +260,8 @@ def _assemble(
     data: pd.DataFrame, units: Mask, rows: pd.DataFrame, roles: Roles, given: Mapping[str, Any]
 ) -> Design:
     """The design of the `units` of `data`, whose values were read as `rows`."""
-    y, z, formula, covariates = (
-        roles.outcome,
-        roles.treatment,
-        roles.formula,
-        rows[roles.covariates],
-    )
+    y, z, formula = roles.outcome, roles.treatment, roles.formula
+    covariates = rows[roles.covariates]
     arms = read_arms(rows[z], data[z], given.get("treated"), given.get("control"))
     follow_up, compared = None, (arms.treated, arms.control)
     if (time := roles.named.get("time")) is None:

@@ -217,6 +217,12 @@ def _sequence(start: float, to: float, by: float | None = None) -> list[float]:
         )
     return list(np.round(start + step * np.arange(int(steps + 1e-9) + 1), 12).tolist())
 
+
+def _range(*arguments: int) -> list[float]:
+    """Python's `range`, which leaves out its end."""
+    given = range(*arguments)
+    return _sequence(given.start, given.stop - np.sign(given.step), given.step)
+
 # %% ../../nbs/design/04_expressions.ipynb #6d94b274
 def _is_na(value: Any) -> Any:
     is_text = isinstance(value, pd.Series) and value.dtype.kind not in "biufmM"
@@ -249,8 +255,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(["between", "inrange"], _between),
     **dict.fromkeys(["isin", "inlist"], _among),
     **dict.fromkeys(["as_numeric", "as_Date"], for_arithmetic),
-    **{"codes": _codes, "labels": _labels, "c": _combine, "seq": _sequence},
-    "range": lambda start, stop, step=1: _sequence(start, stop - np.sign(step), step),
+    **{"codes": _codes, "labels": _labels, "c": _combine, "seq": _sequence, "range": _range},
     "abs": lambda x: np.abs(for_arithmetic(x)),
     "sqrt": lambda x: np.sqrt(for_arithmetic(x)),
     "log": lambda x, base=np.e: np.log(for_arithmetic(x)) / np.log(base),
@@ -320,7 +325,7 @@ _DATE = r"(?<![\w.])(?:\d{4}([-/])\d\d?\2\d\d?|\d\d?([/.])\d\d?\3\d{4})(?![\w.])
 def _subset_tokens(text: str) -> list[str]:
     tokens = tokens_of(re.sub(rf"({_QUOTED})|{_DATE}", lambda one: one[1] or f"'{one[0]}'", text))
     for place, token in enumerate(tokens):
-        is_argument = re.search(r"[(,] (from|to|by)$", " ".join(tokens[max(place - 2, 0) : place]))
+        is_argument = "seq" in tokens[:place] and tokens[place - 1] in ("from", "to", "by")
         tokens[place] = token if is_argument else {"=": "==", "~": "!"}.get(token, token)
     return tokens
 
@@ -335,6 +340,16 @@ def constants_in(node: ast.AST) -> Iterator[Any]:
         case _:
             for part in node.keys if isinstance(node, ast.Dict) else ast.iter_child_nodes(node):
                 yield from constants_in(part) if part else ()
+
+# %% ../../nbs/design/04_expressions.ipynb #b69f6e76
+def _quoted_as_categories(columns: pd.DataFrame, constants: list[Any]) -> pd.DataFrame:
+    texts = [one for one in constants if isinstance(one, str)]
+    quoted = [
+        name for name, one in columns.items() if one.dtype.kind == "O" and one.isin(texts).any()
+    ]
+    typed = columns.astype(dict.fromkeys(quoted, "category"))
+    typed.attrs = columns.attrs
+    return typed
 
 # %% ../../nbs/design/04_expressions.ipynb #8cc571b7
 class Condition(NamedTuple):
@@ -355,8 +370,9 @@ def condition(frame: pd.DataFrame, subset: Hashable) -> Condition:
         else:
             tree = syntax_tree(_subset_tokens(str(subset)), names)
         advice = ""  # every name has been found
+        columns, constants = list(names.used.values()), list(constants_in(tree))
         with np.errstate(all="ignore"):
-            chosen = Evaluator(frame, names).truth(tree)
+            chosen = Evaluator(_quoted_as_categories(frame[columns], constants), names).truth(tree)
     except InputError as error:
         raise InputError(f'subset "{subset}" cannot be used: {error}{advice}') from None
     except (SyntaxError, TypeError, ValueError, OverflowError, RecursionError) as error:
@@ -364,4 +380,4 @@ def condition(frame: pd.DataFrame, subset: Hashable) -> Condition:
             f'subset "{subset}" cannot be used: {getattr(error, "msg", error)}. Give a column of true '
             "and false, or a condition such as \"age >= 50 & sex == 'female'\"."
         ) from None
-    return Condition(chosen.rename(subset), list(names.used.values()), list(constants_in(tree)))
+    return Condition(chosen.rename(subset), columns, constants)

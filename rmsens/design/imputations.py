@@ -37,7 +37,7 @@ def _named(frame: pd.DataFrame, pattern: re.Pattern[str]) -> list[Hashable]:
 def _set_numbers(column: pd.Series) -> pd.Series:
     """The index as numbers if it can be. SPSS labels its 0 as the original data."""
     if column.dtype.kind in "iuf":
-        return column
+        return column.astype(float)
     if (labelled := as_labelled(column)) is not None and not labelled.codes.hasnans:
         return labelled.codes
     text = column.astype(object).mask(column.astype(str).str.match("original", case=False), "0")

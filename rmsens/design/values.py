@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['Comparison', 'is_same', 'code_or_label', 'named_values', 'label_number', 'Labelled', 'as_labelled', 'as_category',
-           'as_operand', 'for_arithmetic', 'with_values', 'with_column']
+           'are_labels', 'as_operand', 'for_arithmetic', 'with_values', 'with_column']
 
 # %% ../../nbs/design/00_values.ipynb #3640ec43
 import math
@@ -21,7 +21,7 @@ from ..core.arrays import MAX_LEVELS, as_list
 from ..core.errors import DataWarning, InputError, listing, warn
 from ..inputs.cells import as_labels, folded
 from ..inputs.codes import code_list, level_names, numeric_labels, value_labels
-from ..inputs.numerals import as_decimals, as_number, as_numbers, lookalikes
+from ..inputs.numerals import as_decimals, as_number, as_numbers, lookalikes, read_cells
 from ..inputs.times import as_dates, looks_like_dates, parse_date
 
 # %% ../../nbs/design/00_values.ipynb #a1eae1ab
@@ -151,7 +151,13 @@ def as_category(column: pd.Series) -> pd.Series:
     return labels
 
 
-def as_operand(value: Any, texts: Sequence[str] = ()) -> Any:
+def are_labels(spellings: list[str]) -> bool:
+    """Whether these `spellings` cannot all be read as different numbers."""
+    reading = read_cells(pd.Series(spellings))
+    return bool(reading.words.any() or reading.ambiguous.any() or lookalikes(spellings))
+
+
+def as_operand(value: Any, texts: Sequence[str] = (), for_equality: bool = False) -> Any:
     """A column as `Labelled`, numbers, dates or a category. It is to be compared with `texts`."""
     if not isinstance(value, pd.Series):
         return value
@@ -164,7 +170,8 @@ def as_operand(value: Any, texts: Sequence[str] = ()) -> Any:
         return as_dates(value)
     levels = (labels := as_category(value)).cat.categories.tolist()
     is_quoted = {*map(folded, texts)} & {*map(folded, levels)}
-    if is_quoted or (value.dtype == "category" and lookalikes(levels)):
+    stay_labels = are_labels if for_equality else lookalikes
+    if is_quoted or (value.dtype == "category" and stay_labels(levels)):
         return labels
     return labels if (numbers := as_numbers(value)) is None else as_decimals(numbers)
 
@@ -255,7 +262,7 @@ def _with_numbers(column: Labelled, comparison: Comparison, numbers: list[float]
         raise InputError(f"{said}, which is ambiguous: it could be a code or a label {advice}")
     if not agree and as_label > as_code:
         return by_label
-    if not as_code or (not agree and as_label and comparison is not operator.eq):
+    if not (as_code or as_label) or (not agree and as_label and comparison is not operator.eq):
         warn(f"{said}, which was taken as a code {advice}", DataWarning)
     return by_code
 
@@ -282,7 +289,7 @@ def _with_label(column: Labelled, comparison: Comparison, text: str) -> pd.Serie
 def with_values(column: pd.Series, comparison: Comparison, values: Sequence[Any]) -> pd.Series:
     """Whether each row is equal to any of `values`, or in the given order to the one value."""
     texts = [value for value in values if isinstance(value, str)]
-    if isinstance(read := as_operand(column, texts), Labelled):
+    if isinstance(read := as_operand(column, texts, comparison is operator.eq), Labelled):
         found = [_with_label(read, comparison, text) for text in texts]
         if numbers := [float(value) for value in values if not isinstance(value, str)]:
             found.append(_with_numbers(read, comparison, numbers))
@@ -307,7 +314,7 @@ def _comparable(left: Labelled, right: Labelled) -> list[pd.Series]:
 
 def with_column(left: pd.Series, comparison: Comparison, right: pd.Series) -> pd.Series:
     """The comparison of two columns in each row."""
-    sides = [as_operand(left), as_operand(right)]
+    sides = [as_operand(one, (), comparison is operator.eq) for one in (left, right)]
     texts = [one.as_text() if isinstance(one, Labelled) and one.shown else one for one in sides]
     if all(isinstance(one, Labelled) for one in sides):
         sides = _comparable(*sides)

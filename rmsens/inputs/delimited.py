@@ -90,9 +90,10 @@ def _rows_of_width(raw: bytes, delimiter: str, width: int) -> tuple[pd.DataFrame
 def _without_padding(raw: bytes, delimiter: str) -> bytes:
     if delimiter == " ":
         return re.sub(rb'("[^"\r\n]*")|(?<![^ \r\n]) +| +(?=[\r\n])', rb"\1", raw)
+    if b'"' not in raw or not re.search(rb'"(?: |(?<= "))', raw):  # no space beside a quote
+        return raw
     ends = re.escape(delimiter.encode()) + rb"\r\n"
-    padding = rb'(?<![^%b]) +(?=")|(?<=") +(?=[%b])' % (ends, ends)
-    return re.sub(padding, b"", raw) if re.search(rb'"(?: |(?<= "))', raw) else raw
+    return re.sub(rb'(?<![^%b]) +(?=")|(?<=") +(?=[%b])' % (ends, ends), b"", raw)
 
 
 def _check_quotes(raw: bytes, delimiter: str) -> None:
@@ -144,7 +145,7 @@ def read_text(file: TableFile) -> pd.DataFrame:
     if delimiter and not delimiter.isascii():  # Arrow takes only one byte
         text, delimiter = text.replace(delimiter, "\x1f"), "\x1f"
     raw = (text if text.endswith(("\n", "\r")) else f"{text}\n").encode()
-    first = f"{text[:2_000_000]}\n".encode().splitlines(True)[:2000]
+    first = f"{text[:2_000_000]}\n".encode().splitlines(True)[:10_000]
     top = b"".join(([line for line in first if not line.startswith(b"#")] or first)[:200])
     file.delimiter = delimiter = delimiter or _find_delimiter(top)
     lines, width = raw.count(b"\n") or raw.count(b"\r"), _commonest_width(top, delimiter)[0]

@@ -26,8 +26,8 @@ from .times import as_durations, dates_from, unit_named
 # For each display format: the seconds in one count, and the origin, which a duration lacks.
 _SAS_CLOCKS = {
     r"TIME(AMPM)?|HHMM|TOD|\w+8601TM": (1, None),
-    r"DATETIME|(DATE|MDY)AMPM|\w+8601DT": (1, "1960-01-01"),
-    r"(WEEK)?DATE|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|\w+8601DA": (86400, "1960-01-01"),
+    r"DATETIME|DTDATE|(DATE|MDY)AMPM|\w+8601D[TN]": (1, "1960-01-01"),
+    r"DATE|WEEKDAT[EX]|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|\w+8601DA": (86400, "1960-01-01"),
 }
 _CLOCKS: dict[str, Mapping[str, tuple[float, str | None]]] = {
     "dta": {
@@ -73,6 +73,7 @@ def read_statistical(file: TableFile, kind: str) -> pd.DataFrame:
     if kind == "xport":
         _check_transport(file.raw, sum(about.variable_storage_width.values()), about.number_columns)
     table, _ = read(BytesIO(file.raw), encoding=file.encoding, disable_datetime_conversion=True)
+    table = table.infer_objects()  # Stata's whole numbers come as objects if any is missing
     for name, shown_as in about.original_variable_types.items():
         table[name] = _as_shown(table[name], kind, shown_as)
     if declared := listing(list(about.missing_ranges), quoted=True):

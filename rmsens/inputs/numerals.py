@@ -9,7 +9,6 @@ __all__ = ['parse_numbers', 'Reading', 'read_cells', 'as_number', 'lookalikes', 
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 from typing import NamedTuple
@@ -21,7 +20,7 @@ import pyarrow.compute as pc
 
 from ..core.arrays import Mask, Vector
 from ..core.errors import InputError
-from .cells import MISSING, as_text, few_spellings, is_missing, matches
+from .cells import MISSING, all_match, as_text, few_spellings, is_missing, matches
 
 # %% ../../nbs/inputs/01_numerals.ipynb #1251008d
 def parse_numbers(text: pa.Array, mark: str) -> Vector:
@@ -40,17 +39,26 @@ def parse_numbers(text: pa.Array, mark: str) -> Vector:
 # %% ../../nbs/inputs/01_numerals.ipynb #3719a24c
 def _by_point_and_comma(text: pa.Array) -> tuple[Vector, Vector]:
     """The cells as numbers with a decimal point, and as numbers with a decimal comma."""
-    point, comma = (np.isnan(parse_numbers(text[:100], mark)).any() for mark in ".,")
-    if not point and (comma or pc.all(pc.ascii_is_decimal(text)).as_py()):
-        with suppress(pa.ArrowInvalid):  # the first cells rule out a comma, or all are digits
-            plain = np.asarray(text.cast(pa.float64()))
-            return plain, np.broadcast_to(np.nan, len(text)) if comma else plain
     encoded, scale = text.dictionary_encode(), 1
     spellings, places = encoded.dictionary, np.asarray(encoded.indices)
-    if matches(spellings, "%$").all():
+    if all_match(spellings, "%$"):
         spellings, scale = pc.replace_substring_regex(spellings, r"\pZ*%$", ""), 100
     point, comma = (parse_numbers(spellings, mark)[places] / scale for mark in ".,")
     return point, comma
+
+# %% ../../nbs/inputs/01_numerals.ipynb #860ff28e
+def _if_plain(text: pa.Array) -> tuple[Vector, Vector] | None:
+    """The same two readings, if every cell is a number as a program writes it."""
+    try:
+        text[:100].cast(pa.float64())  # which fails quickly
+        point = np.asarray(text.cast(pa.float64()))
+    except pa.ArrowInvalid:
+        return None
+    if np.isnan(point).any():
+        return None
+    if np.isnan(parse_numbers(text[:100], ",")).any():
+        return point, np.broadcast_to(np.nan, len(text))
+    return (point, point) if pc.all(pc.ascii_is_decimal(text)).as_py() else None
 
 # %% ../../nbs/inputs/01_numerals.ipynb #ab1f0d3f
 class Reading(NamedTuple):
@@ -72,9 +80,12 @@ def read_cells(
         stored = np.array([isinstance(cell, Real | Decimal | np.bool_) for cell in column], bool)
         values[stored] = column[stored].astype(object).astype(float)
         column = pd.Series(np.where(stored, None, column.to_numpy(object)), dtype=object)
-    written = ~is_missing(text := as_text(column), ["", *missing])
-    text = text if written.all() else text.filter(written)
-    point, comma = _by_point_and_comma(text)
+    text, written = as_text(column, trim=False), np.ones(len(column), dtype=bool)
+    # Plain numbers have no spaces to trim, and none of the usual markers of a missing value.
+    if not (both := {*missing} <= {*MISSING} and _if_plain(text)):
+        written = ~is_missing(text := as_text(column), ["", *missing])
+        both = _if_plain(text := text.filter(written)) or _by_point_and_comma(text)
+    point, comma = both
     lead = np.isnan(comma).sum() - np.isnan(point).sum()
     shown = None if lead == 0 else "." if lead > 0 else ","
     values[written] = comma if (shown or mark) == "," else point
@@ -166,7 +177,7 @@ def as_decimals(column: pd.Series) -> pd.Series:
         fits = not (np.abs(single - values) > 1e-14 * np.abs(values)).any()  # R writes 15 digits
         fractions = np.isfinite(values) & (values != np.rint(values))
     needs_all_bits = fits and (single[fractions].view(np.uint32) & 0xFF).any()
-    if column.dtype.itemsize == 8 and not needs_all_bits:
+    if column.dtype.itemsize > 4 and not needs_all_bits:
         return column
     values[fractions] = pa.array(single[fractions]).cast(pa.large_string()).cast(pa.float64())
     return pd.Series(values, column.index, name=column.name)

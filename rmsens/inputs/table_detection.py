@@ -11,11 +11,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..core.arrays import Mask, Vector
 from ..core.errors import InputError, listing
-from .cells import MISSING, as_text, is_missing, matches, tidy
+from .cells import MISSING, all_match, as_text, is_missing, matches, tidy
 from .codes import is_no_answer
 from .files import TableFile
 from .numerals import parse_numbers, read_cells
@@ -41,7 +42,8 @@ class _Top:
         text = as_text(pd.Series(cells.ravel(), dtype=object))
         point, comma = (parse_numbers(pc.utf8_rtrim(text, "% "), mark) for mark in ".,")
         present = ~is_missing(text, missing).reshape(cells.shape)
-        self.words = present & np.isnan(np.fmax(point, comma)).reshape(cells.shape)
+        is_truth = np.array([isinstance(cell, bool) for cell in cells.flat])  # in a workbook
+        self.words = present & (np.isnan(np.fmax(point, comma)) & ~is_truth).reshape(cells.shape)
         self.numbers, self.text = present & ~self.words, np.asarray(text).reshape(cells.shape)
         self.widths = (self.text != "").sum(axis=1)
         self.wide = 2 * self.widths > np.sort(self.widths)[len(cells) * 3 // 4]
@@ -172,8 +174,9 @@ def _is_bare_total(body: pd.DataFrame) -> bool:
 # %% ../../nbs/inputs/07_table_detection.ipynb #84328dd1
 def _label(row: pd.Series) -> tuple[int, str]:
     """The place and the text of the cell that could be the label of `row`."""
-    texts, words = as_text(row).tolist(), np.flatnonzero(read_cells(row).words)
-    place = words[0] if len(words) == 1 else next(j for j, text in enumerate(texts) if text)
+    texts, words = [*map(tidy, as_text(row).tolist())], np.flatnonzero(read_cells(row).words)
+    has_one_word = len(words) == 1 and len(texts[words[0]]) > 1  # M after an identifier is a man
+    place = words[0] if has_one_word else int(np.argmax([bool(text) for text in texts]))
     return place, texts[place]
 
 
@@ -182,9 +185,10 @@ def _claim(row: pd.Series, body: pd.DataFrame) -> _Statistic | None:
     if (statistic := _named_statistic(label)) is None:
         return None
     column = as_text(body.iloc[:, place])
-    shapes = {re.sub(r"[\d.,]+", "0", text) for text in (label, column[0].as_py())}
-    is_numbered = len(shapes) == 1  # P25 under P1 is a person
-    return None if is_numbered or pc.equal(column, label).true_count > 1 else statistic
+    pair = (label, column[0].as_py())
+    shapes = {re.sub(r"^[A-Z]$", "A", re.sub(r"[\d.,]+", "0", text)) for text in pair}
+    is_in_series = len(shapes) == 1  # P25 under P1 is a person, and N under A is a site
+    return None if is_in_series or pc.equal(column, label).true_count > 1 else statistic
 
 
 def _is_no_unit(row: pd.Series, data: pd.DataFrame, statistic: _Statistic) -> bool:
@@ -210,7 +214,7 @@ def _is_footnote(row: pd.Series, filled: Mask) -> bool:
     if filled[-1].sum() != 1 or filled.shape[1] == 1:
         return False
     first, label = _label(row)
-    is_prose = " " in tidy(label) or label.startswith(("#", "```")) or not filled[:-1, first].any()
+    is_prose = " " in label or label.startswith(("#", "```")) or not filled[:-1, first].any()
     return is_prose and not filled[:, :first].any() and bool(read_cells(row).words[first])
 
 
@@ -237,7 +241,8 @@ def _check_no_summary_within(body: pd.DataFrame) -> None:
     sample = [cell for cell in text[:1000].tolist() if cell]
     if 2 * len(set(sample)) <= len(sample):
         return
-    for place in np.flatnonzero(matches(text, "(?i)^((sub|grand )?total|mean|average|median)$")):
+    labels = pa.array(["total", "subtotal", "grand total", "mean", "average", "median"])
+    for place in np.flatnonzero(pc.is_in(pc.ascii_lower(text), labels)):
         row, label = body.iloc[place], text[place].as_py()
         if _agrees(row, body.iloc[:place], _named_statistic(label) or np.sum):
             raise InputError(
@@ -267,7 +272,7 @@ def _under_header(header: pd.Series, body: pd.DataFrame, filled: Mask) -> pd.Dat
 def _take_row_names(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     if table.columns[0] or is_missing(text := as_text(table.iloc[:, 0])).any():
         return table
-    is_whole = matches(text, r"^(0|[1-9]\d{0,17})$").all()
+    is_whole = all_match(text, r"^(0|[1-9]\d{0,17})$")
     if not (names := pd.Index((text.cast("int64") if is_whole else text).to_pandas())).is_unique:
         return table
     notes.append("The first column has no header, and was taken as the names of the rows.")

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError
-from .cells import as_text, is_missing, matches
+from .cells import all_match, as_text, is_missing, matches
 
 # %% ../../nbs/inputs/02_times.ipynb #732a15c2
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\pL*\.?"
@@ -120,7 +120,8 @@ _DURATION = (
 
 def read_durations(column: pd.Series, only_if_plain: bool = False) -> pd.Series | None:
     """`column` as durations, or None unless every cell that is not missing is written as one."""
-    if not (matches(text := as_text(column), _DURATION) | is_missing(text)).all():
+    text = as_text(column)
+    if not all_match(text.filter(~is_missing(text)), _DURATION):
         return None
     parts = text.to_pandas().str.extract(_DURATION)
     clock = parts[["hours", "minutes", "seconds"]].astype(float) @ [3600, 60, 1]

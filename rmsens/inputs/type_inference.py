@@ -10,9 +10,16 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from ..core.arrays import MAX_LEVELS
+from ..core.arrays import MAX_LEVELS, Mask
 from ..core.errors import listing
-from .cells import as_text, few_spellings, has_na_code, matches, merge_spellings
+from rmsens.inputs.cells import (
+    all_match,
+    as_text,
+    few_spellings,
+    has_na_code,
+    matches,
+    merge_spellings,
+)
 from .files import TableFile
 from .numerals import Reading, as_decimals, holds_ticks, lookalikes, read_cells
 from .times import read_durations
@@ -21,7 +28,7 @@ from .times import read_durations
 def _as_labels(column: pd.Series, file: TableFile) -> pd.Series:
     name, missing = column.name, file.missing(column.name)
     labels, merged = merge_spellings(column, missing)
-    if matches(text := as_text(labels), "(?i)^(true|false|)$").all() and labels.notna().any():
+    if all_match(text := as_text(labels), "(?i)^(true|false|)$") and labels.notna().any():
         truth = pd.Series(matches(text, "(?i)true"), labels.index, name=name)
         return truth.astype("boolean").mask(labels.isna()) if labels.hasnans else truth
     if not merged:
@@ -51,16 +58,16 @@ def _as_words(column: pd.Series, file: TableFile) -> pd.Series:
 _FULL_WIDTH, _LOSS = "[\uff10-\uff19]", r"^\(([^\pL]*\d[^\pL]*)\)$|^([^\pL]*\d)-$"
 
 
-def _respelt(column: pd.Series, file: TableFile) -> pd.Series:
-    """`column` in the usual spelling, if that makes it numbers."""
+def _respelt(column: pd.Series, words: Mask, file: TableFile) -> pd.Series:
+    """`column` in the usual spelling, if that makes numbers of all its `words`."""
     text = as_text(column)
-    if not (odd := matches(text, f"{_FULL_WIDTH}|{_LOSS}")).any():
+    if not all_match(text.filter(words), f"{_FULL_WIDTH}|{_LOSS}"):
         return column
     if matches(text, _FULL_WIDTH).any():
         text = pc.utf8_normalize(text, "NFKC")
     if not matches(text, "^[-−]").any() and len(pc.unique(text)) > 20:
         text = pc.replace_substring_regex(text, _LOSS, r"-\1\2")
-    respelt, first = text.to_pandas().set_axis(column.index).rename(column.name), odd.argmax()
+    respelt, first = text.to_pandas().set_axis(column.index).rename(column.name), words.argmax()
     if read_cells(respelt, None, file.missing(column.name)).words.any():
         return column
     file.note(column.name, f'"{column.iloc[first]}" was read as {text[first]}')
@@ -70,7 +77,7 @@ def _respelt(column: pd.Series, file: TableFile) -> pd.Series:
 def _are_codes(name: str, reading: Reading, file: TableFile) -> bool:
     """Whether two different codes would become one number."""
     text, is_whole = reading.text, reading.shown is None
-    if is_padded := is_whole and matches(text, r"^0\d").any():
+    if is_padded := is_whole and matches(pc.unique(text), r"^0\d").any():
         file.doubt(name, "digits", "is written with zeros in front")
     is_long = is_whole and (reading.values >= 2**53).any()
     if is_long or (is_padded and np.ptp(pc.binary_length(text))):
@@ -104,7 +111,7 @@ def _from_text(column: pd.Series, reading: Reading, shown: set[str], file: Table
             return _as_labels(column, file)
         file.note(name, "commas were read as ticked boxes. If they are decimal, give --decimal")
         return _as_labels(column, file).astype("category")
-    if reading.words.any() and (respelt := _respelt(column, file)) is not column:
+    if reading.words.any() and (respelt := _respelt(column, reading.words, file)) is not column:
         column, reading = respelt, read_cells(respelt, file.decimal, file.missing(name))
     if reading.ambiguous.any() and not reading.words.any():
         reading = _settled(column, reading, shown, file)
