@@ -66,3 +66,35 @@ def test_a_count_that_is_always_0_in_one_arm_is_treated_likewise():
     data = table(0).assign(y=lambda d: d.y * (1 + d.index % 3))
     study = study_of(data)
     assert rmsens.confidence_interval(study).upper + study.arm_means[1] > 0.1 * 2
+
+
+@pytest.mark.parametrize(("treated", "ratio"), [(True, 0), (False, np.inf)])
+def test_an_arm_with_no_events_gives_the_e_value_no_limit(treated, ratio):
+    study = study_of(table(0), treated=treated)
+    found = rmsens.e_value(study, n_resamples=40, rng=0)
+    assert (found.risk_ratio, found.estimate) == (ratio, np.inf)
+    assert (found.risk_ratio_limits, found.limit) == ((0, np.inf), 1)
+    assert any("robustness_curve" in note for note in found.notes)
+    with pytest.raises(rmsens.InputError, match="robustness_curve"):
+        rmsens.e_value(study)
+
+
+@pytest.mark.parametrize(
+    ("codes", "ends"), [((-1, 1), None), ((0.5, 1), None), ((1, 3), (1, 3)), ((0, 1), (-1, 1))]
+)
+@pytest.mark.parametrize("options", [{}, {"n_resamples": 40, "rng": 0}])
+def test_the_e_value_of_two_values_does_not_depend_on_their_codes(codes, ends, options):
+    data = table(20, others=60)
+    coded = study_of(data.assign(y=np.array(codes)[data.y]), outcome_range=ends)
+    found, plain = (rmsens.e_value(study, **options) for study in (coded, study_of(data)))
+    assert found.risk_ratio == pytest.approx(20 / 30 / 0.3)
+    assert found.risk_ratio_limits == pytest.approx(plain.risk_ratio_limits)
+
+
+def test_an_e_value_takes_the_users_own_counts_with_sampling_weights():
+    data, random = table(20, others=60), np.random.default_rng(0)
+    study = study_of(data.assign(w=(w := random.uniform(0.5, 3, 90))), weights="w")
+    counts = random.multinomial(90, np.full(90, 1 / 90), 40)
+    risks = [(counts @ (w * arm * data.y)) / (counts @ (w * arm)) for arm in (data.z, ~data.z)]
+    found = rmsens.e_value(study, resamples=rmsens.resample(study, counts=counts))
+    assert found.risk_ratio_limits == pytest.approx(np.sort(risks[0] / risks[1])[[0, -1]])

@@ -36,7 +36,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler, TargetEncoder
 from sklearn.tree import DecisionTreeClassifier
 
-from rmsens import RmsensWarning, Study
+from rmsens import InputError, RmsensWarning, Study
 from rmsens.weighting.cross_fitting import Content, cross_predict
 from rmsens.weighting.estimators import fit_copy, fit_predict
 
@@ -200,3 +200,12 @@ def test_a_target_encoder_is_fitted_beside_sampling_weights(is_searched):
     )
     learner.fit(x, z, logisticregression__sample_weight=weights)
     assert np.allclose(fitted.predict_proba(x), learner.predict_proba(x)) and not unweighted
+
+
+def test_an_arm_with_no_known_outcome_is_too_small_for_an_outcome_learner():
+    arm = np.arange(N) % 3
+    times = np.where(arm == 2, 0.5, np.linspace(0.1, 3, N))
+    frame = pd.DataFrame({"x": X[:, 0], "arm": arm, "time": times, "died": arm < 2})
+    terms = {"time": "time", "horizon": 1, "treated": 1, "control": 0}
+    with pytest.raises(InputError, match="too small"):
+        Study(frame, "died", "arm", ["x"], **terms, outcome_learner=LinearRegression())

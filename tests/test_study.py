@@ -12,6 +12,7 @@ import statsmodels.formula.api as smf
 from designs import KINDS, arrays, make_frame, make_study
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from threadpoolctl import threadpool_limits
 
 import rmsens
 from rmsens.book.overlap import fit_overlap
@@ -346,3 +347,13 @@ def test_a_large_category_is_never_dense(covariates):
     assert peak < dense_bytes / 2
     signed = study.weights * (2 * frame.z - 1)
     assert_allclose([*signed.groupby(frame.village).sum(), signed @ frame.x], 0, atol=1e-7)
+
+
+def test_a_copy_has_the_same_weights_with_any_number_of_blas_threads():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(100_003, 3)), columns=[*"xyz"])
+    frame["z"] = frame.z < frame.x / 2
+    study = rmsens.Study(frame, "y", "z", ["x"], estimand="ate", outcome_learner="linear")
+    one, other = (pickle.loads(pickle.dumps(study.sample)) for _ in range(2))
+    for threads, copy in enumerate([one, other], start=1):
+        with threadpool_limits(threads):
+            assert copy.matches(study.sample)

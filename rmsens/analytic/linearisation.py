@@ -140,8 +140,12 @@ class Linearisation:
         return weigh(self.sample, design_of(self.sample).mass)
 
     @cached_property
-    def _allowances(self) -> tuple[Any, ...]:
-        return inflation_for_fit(self.sample), lacking_tails(self.sample)
+    def _inflation(self) -> tuple[float, tuple[str, ...]]:
+        return inflation_for_fit(self.sample)
+
+    @cached_property
+    def _tails(self) -> tuple[Vector, float]:
+        return lacking_tails(self.sample)
 
     @cached_property
     def _columns_per_unit(self) -> float:
@@ -171,7 +175,7 @@ class Linearisation:
         """`bound`, with the error that the sample shows."""
         totals = np.bincount(design.cluster, influence, design.n_clusters).astype(float)
         deviations, df = centred_in_strata(design, totals), design.df
-        shape, (inflation, cautions) = df_and_skewness(deviations, df), self._allowances[0]
+        shape, (inflation, cautions) = df_and_skewness(deviations, df), self._inflation
         value = self.unit * bound.value
         return Estimate(value, deviations, df, *shape, inflation, cautions=cautions, solved=[bound])
 
@@ -190,7 +194,7 @@ class Linearisation:
         fpc = float(design.unsampled @ design.sizes) / design.n_clusters
         few = unseen_events(sample, weights, sign, influence, bound.effects_of)
         seen = seen._replace(unseen=tuple(Unseen(v, fpc * k, fpc * c) for v, k, c in few))
-        return allow_for_tails(seen, arm_totals(sample, influence**2), *self._allowances[1])
+        return allow_for_tails(seen, arm_totals(sample, influence**2), *self._tails)
 
     def narrowing(self, model: Model, known: dict[int, Estimate], hasty: bool) -> float:
         """The bias as it is measured. If `hasty`, the short cuts may be taken."""

@@ -238,10 +238,8 @@ def resample(
     sample = check_study(study)
     check_resampled(study)
     if counts is None:
-        source, n_draws = (
-            Counts(as_seed(rng)),
-            DEFAULT_RESAMPLES if n_resamples is None else n_resamples,
-        )
+        source = Counts(as_seed(rng))
+        n_draws = DEFAULT_RESAMPLES if n_resamples is None else n_resamples
     elif sample.all_arms:
         raise InputError("counts cannot be given for three or more arms. Give rng.")
     else:

@@ -121,11 +121,8 @@ def tipping_points(curve: RobustnessCurve, share: float, zeta: float | None = No
 
     `share` is `confounded_share` at `lam` 1, or NaN if delta must be 0. `zeta` is for the intervals.
     """
-    plan, null, scope = (
-        curve.plan.changed(zeta=zeta),
-        curve.inquiry.null,
-        curve.inquiry.scope,
-    )
+    plan = curve.plan.changed(zeta=zeta)
+    null, scope = curve.inquiry.null, curve.inquiry.scope
     factor = float(curve.table.lam.max())
 
     def of_interval(model: Model) -> float:

@@ -225,10 +225,8 @@ def confounded_share(
     >>> 0.05 < float(share) < 0.08
     True
     """
-    given, lams = (
-        Options(**options),
-        [check_number("lam", one, 1, math.inf) for one in as_list(lam)],
-    )
+    given = Options(**options)
+    lams = [check_number("lam", one, 1, math.inf) for one in as_list(lam)]
     if not lams:
         raise InputError("lam is empty. Give at least one factor.")
     plan = choose_inference(study, given)

@@ -310,7 +310,7 @@ def redrawn(resamples: Resamples, study: Study, options: Options) -> Resamples:
     if resamples.seed is not None:
         return resample(study, resamples.n_resamples, rng=resamples.seed, **workers)
     counts = np.array([resamples.counts(index) for index in range(resamples.n_resamples)])
-    return resample(study, counts=counts, **workers)
+    return resample(study, counts=counts.round(), **workers)  # they were divided by the weights
 
 
 def _resamples_for(analysed: Study, study: Study, options: Options) -> Resamples:

@@ -98,18 +98,14 @@ def cross_predict(
 
     clusters, folds = content.cluster_ranks[content.clusters], assign_folds(content)
     order, matrix = np.lexsort((content.unit_ranks, clusters)), np.asarray(content.matrix)
-    predictions, is_weighted = np.empty(len(folds)), np.ptp(weights[weights > 0]) > 0
+    predictions, is_weighted = np.empty(len(folds)), len(np.unique(weights[weights > 0])) > 1
     for fold in np.unique(folds):
         held = order[folds[order] == fold]
         rows = order[(folds[order] != fold) & (weights[order] > 0)]
         if not len(rows) or (role == "learner" and not np.ptp(target[rows])):
             raise InputError(f"an arm is too small to cross-fit a learner. Leave {role} out.")
-        training = (
-            matrix[rows],
-            target[rows],
-            weights[rows] if is_weighted else None,
-            clusters[rows],
-        )
+        given = weights[rows] if is_weighted else None
+        training = matrix[rows], target[rows], given, clusters[rows]
         predictions[held] = fit_predict(learner, training, matrix[held], role)
     return predictions
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from ..core.arrays import Indices, Mask, Matrix, Vector
 from ..core.errors import InputError
+from ..core.parallel import one_blas_thread
 from ..design.sampling import Sampling
 from ..kernels.compiling import kernel
 from ..kernels.factored import FactoredMatrix, cross_product, stored_arrays
@@ -77,7 +78,8 @@ class Sample:
     @cached_property
     def weights(self) -> Weights:
         """The weights of the sample itself."""
-        return weigh(self, self.all_arms.mass if self.all_arms else self.mass)[0]
+        with one_blas_thread():  # so that every copy has the same ones, to the last bit
+            return weigh(self, self.all_arms.mass if self.all_arms else self.mass)[0]
 
     @cached_property
     def refitter(self) -> Refitter:
