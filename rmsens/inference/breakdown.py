@@ -121,7 +121,7 @@ def tipping_points(curve: RobustnessCurve, share: float, zeta: float | None = No
 
     `share` is `confounded_share` at `lam` 1, or NaN if delta must be 0. `zeta` is for the intervals.
     """
-    plan = curve.plan.changed(zeta=zeta)
+    plan = curve.resume().changed(zeta=zeta)
     null, scope = curve.inquiry.null, curve.inquiry.scope
     factor = float(curve.table.lam.max())
 

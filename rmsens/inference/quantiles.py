@@ -88,7 +88,7 @@ class Answer(Result):
     @property
     def inquiry(self) -> QuantileTest:
         """The terms on which one more claim would be tested."""
-        return QuantileTest(self.plan)
+        return QuantileTest(self.resume())
 
     @property
     def superpopulation(self) -> bool:
