@@ -9,8 +9,6 @@ __all__ = []
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-import lazy_loader
-
 # %% ../nbs/api.ipynb #e1069ce9
 _MODULES = {
     "analysis.explorer": ["explore"],
@@ -48,13 +46,20 @@ _MODULES = {
     "workflow.analyze": ["analyze"],
     "workflow.rerun": ["rerun"],
 }
-_load, __dir__, __all__ = lazy_loader.attach("rmsens", submod_attrs=_MODULES)
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = sorted(_HOMES)
 
-
+# %% ../nbs/api.ipynb #d7442900
 def __getattr__(name: str) -> Any:
-    if name == "__version__":  # looking it up takes longer than the rest of the import
+    if name == "__version__":
         return import_module("importlib.metadata").version("rmsens")
-    return _load(name)
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rmsens' has no attribute {name!r}")
+    return getattr(import_module(f"rmsens.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
 
 # %% ../nbs/api.ipynb #91b7de44
 if TYPE_CHECKING:
