@@ -38,6 +38,7 @@ def test_runs_without_the_fish_file(path, monkeypatch, tmp_path):
 def test_is_stored_with_clean_outputs(path):
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in cells), "run the notebook before committing it"
+    assert any(cell.outputs for cell in cells), "show a small case with its output"
     for output in (output for cell in cells for output in cell.outputs):
         text = output.get("text") or output.get("data", {}).get("text/plain", "")
         assert output.output_type != "error" and output.get("name") != "stderr", text
