@@ -125,7 +125,8 @@ class Bounds(Result):
 
         The columns are treated, outcome, fitted_weight, weight and freed. The last is 1 for a unit
         with unbounded confounding and 0 for any other. Both weights have any sampling weight
-        multiplied in. Other weights may reach the same bound.
+        multiplied in. Other weights may reach the same bound. For "ate" and "att" with `delta` above
+        0, the bound also puts some missing outcomes at an end of their range, which no weight shows.
 
         The tight method adds the column influence: the derivative of the bound (of its logarithm,
         for a ratio) in the logarithm of the row's case weight. Leaving a row out moves the bound
