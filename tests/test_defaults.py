@@ -1,16 +1,20 @@
 """One study and one model give the same limits from every function, by one rule."""
 
+import gc
 import inspect
 import pickle
 from dataclasses import fields
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from studies import made_up, study_of
 
 import rmsens
+from rmsens.core.errors import warn
 from rmsens.core.options import NoEffect, Options
+from rmsens.inference import kinds
 
 pytestmark = pytest.mark.filterwarnings("ignore::rmsens.RmsensWarning")
 
@@ -46,6 +50,46 @@ def test_every_function_follows_the_rule(name, options, expected):
     found = getattr(rmsens, name)(study_of(DATA), **CALLS[name], **options)
     assert (found.method, found.inference) == expected
     assert repr(pickle.loads(pickle.dumps(found))) == repr(found)
+
+
+def arrays_beside(found):
+    """The arrays that a result keeps alive, other than those of its study and its tables."""
+    seen, waiting = {}, [found]
+    while waiting:
+        one = waiting.pop()
+        if id(one) not in seen and not isinstance(one, (rmsens.Study, pd.DataFrame, type)):
+            seen[id(one)] = one
+            waiting += [] if callable(one) else gc.get_referents(one)
+    return [one for one in seen.values() if isinstance(one, np.ndarray)]
+
+
+@pytest.mark.parametrize("name", sorted({*CALLS, "robustness_value"} - {"bounds"}))
+def test_a_result_keeps_none_of_the_workings(name):
+    found = getattr(rmsens, name)(study_of(DATA), **CALLS.get(name, {}))
+    assert not arrays_beside(found)
+
+
+def test_a_result_does_not_grow_with_use():
+    interval = rmsens.confidence_interval(study_of(DATA), 1.5, bias_correction=False)
+    assert interval.bias >= 0 and not arrays_beside(interval)
+
+
+def test_the_six_formulations_are_saved_without_the_data():
+    study = rmsens.Study(rmsens.simulate(20, rng=0), "y", "z", ["x"])
+    outcome = study.design.outcome[0].tobytes()
+    assert outcome in pickle.dumps(study)
+    assert outcome not in pickle.dumps(rmsens.compare_routes(study, 2, 0.05))
+
+
+def test_an_interval_keeps_the_warnings_of_resamples_that_it_fitted_again(monkeypatch):
+    def redrawn(*given):
+        warn("Fitted again.")
+        return usual(*given)
+
+    study, usual = study_of(DATA, estimand="ate"), kinds.redrawn
+    monkeypatch.setattr(kinds, "redrawn", redrawn)
+    found = rmsens.confidence_interval(study, method="paper", resamples=rmsens.resample(study, 40))
+    assert "Fitted again." in found.warnings
 
 
 @pytest.mark.parametrize(
