@@ -18,8 +18,7 @@ import numpy as np
 import pandas as pd
 
 import rmsens
-from rmsens.bootstrap import resamples as draws
-from rmsens.bootstrap import tails
+from rmsens.bootstrap import resamples as draws, tails
 from rmsens.export import outputs
 from rmsens.reproduction.scorecard import Check
 from rmsens.weighting import sensitivity
