@@ -138,3 +138,17 @@ def test_an_arm_that_cannot_stand_for_the_other_is_refused_with_its_columns(opti
     with pytest.raises(rmsens.InputError, match=r'means of "a", "b"\. Use estimand="overlap"'):
         study_of(data, covariates=["a", "other", "b"], **options)
     assert not study_of(data, covariates=["a", "other", "b"], **options, calibrate=False).calibrated
+
+
+@pytest.mark.filterwarnings("ignore::rmsens.DataWarning")
+@pytest.mark.parametrize("treated", ["A", "C"])
+def test_a_category_that_one_of_three_arms_lacks_counts_as_left_out(treated):
+    random = np.random.default_rng(0)
+    arm = random.choice([*"ABC"], 1000, p=[0.6, 0.37, 0.03])
+    data = pd.DataFrame({"arm": arm, "x": random.normal(size=1000), "y": random.normal(size=1000)})
+    data["site"] = np.where((np.arange(1000) < 80) & (arm != "C"), np.arange(1000) % 8, -1)
+    arms = {"treated": treated, "control": "B"}
+    study = rmsens.Study(data, "y", "arm", ["x", "site"], categorical=["site"], **arms)
+    without = rmsens.Study(data[data.site < 0], "y", "arm", ["x"], **arms)
+    assert study.estimate == pytest.approx(without.estimate)
+    assert rmsens.resample(study, 10, rng=0).n_failed == 0

@@ -83,7 +83,9 @@ class MultinomialStep:
     def log_weights(self, cases: Vector, linear: Matrix) -> tuple[Matrix, dict[int, Tilt]]:
         """The log of the weight that each unit would have in each arm, and the tilts behind it."""
         logs, found = log_softmax(-linear, axis=1), {}
-        target = cases * np.exp(logs + log_softmax(linear, axis=1))[:, 0]
+        overlap = np.exp(logs + log_softmax(linear, axis=1))[:, 0]
+        # The fit leaves a separated unit a trace of weight, which an arm with no like unit cannot balance.
+        target = cases * overlap * (overlap > NEGLIGIBLE)
         for k, start in self.tilts.items():
             arm = np.flatnonzero(self.arms.codes == k)
             found[k] = tilt(self.columns, arm, cases[arm] * np.exp(logs[arm, k]), target, start)
