@@ -142,13 +142,15 @@ def test_an_arm_that_cannot_stand_for_the_other_is_refused_with_its_columns(opti
 
 @pytest.mark.filterwarnings("ignore::rmsens.DataWarning")
 @pytest.mark.parametrize("treated", ["A", "C"])
-def test_a_category_that_one_of_three_arms_lacks_counts_as_left_out(treated):
+def test_a_category_that_one_of_three_arms_lacks_gets_no_weight(treated):
     random = np.random.default_rng(0)
     arm = random.choice([*"ABC"], 1000, p=[0.6, 0.37, 0.03])
     data = pd.DataFrame({"arm": arm, "x": random.normal(size=1000), "y": random.normal(size=1000)})
     data["site"] = np.where((np.arange(1000) < 80) & (arm != "C"), np.arange(1000) % 8, -1)
     arms = {"treated": treated, "control": "B"}
     study = rmsens.Study(data, "y", "arm", ["x", "site"], categorical=["site"], **arms)
-    without = rmsens.Study(data[data.site < 0], "y", "arm", ["x"], **arms)
-    assert study.estimate == pytest.approx(without.estimate)
+    rows = data.assign(w=study.weights).dropna()
+    assert rows.w[rows.site >= 0].max() < 1e-8
+    means = (rows.w * rows.x).groupby(rows.arm).sum() / rows.w.groupby(rows.arm).sum()
+    assert means[treated] == pytest.approx(means["B"])
     assert rmsens.resample(study, 10, rng=0).n_failed == 0
