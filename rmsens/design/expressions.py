@@ -251,11 +251,16 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
 }
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(["is_na", "isna", "isnull", "missing"], _is_na),
-    **dict.fromkeys(["notna", "notnull"], lambda x: ~_is_na(x)),
+    "notna": lambda x: ~_is_na(x),
+    "notnull": lambda x: ~_is_na(x),
     **dict.fromkeys(["between", "inrange"], _between),
     **dict.fromkeys(["isin", "inlist"], _among),
     **dict.fromkeys(["as_numeric", "as_Date"], for_arithmetic),
-    **{"codes": _codes, "labels": _labels, "c": _combine, "seq": _sequence, "range": _range},
+    "codes": _codes,
+    "labels": _labels,
+    "c": _combine,
+    "seq": _sequence,
+    "range": _range,
     "abs": lambda x: np.abs(for_arithmetic(x)),
     "sqrt": lambda x: np.sqrt(for_arithmetic(x)),
     "log": lambda x, base=np.e: np.log(for_arithmetic(x)) / np.log(base),

@@ -90,7 +90,7 @@ def _rows_of_width(raw: bytes, delimiter: str, width: int) -> tuple[pd.DataFrame
 def _without_padding(raw: bytes, delimiter: str) -> bytes:
     if delimiter == " ":
         return re.sub(rb'("[^"\r\n]*")|(?<![^ \r\n]) +| +(?=[\r\n])', rb"\1", raw)
-    if b'"' not in raw or not re.search(rb'"(?: |(?<= "))', raw):  # no space beside a quote
+    if b" " not in raw or (b'" ' not in raw and b' "' not in raw):  # one byte is quickly sought
         return raw
     ends = re.escape(delimiter.encode()) + rb"\r\n"
     return re.sub(rb'(?<![^%b]) +(?=")|(?<=") +(?=[%b])' % (ends, ends), b"", raw)
@@ -100,7 +100,8 @@ def _check_quotes(raw: bytes, delimiter: str) -> None:
     ends = rf"\x{ord(delimiter):02x}\r\n"
     cells = rf'^(?:(?:"(?:[^"]|"")*"|[^"{ends}][^{ends}]*)?[{ends}])*'
     text = pa.scalar(raw, pa.large_binary())
-    if rest := pc.replace_substring_regex(text, cells, "", max_replacements=1).as_py():
+    if not pc.match_substring_regex(text, f"{cells}$").as_py():  # far quicker than finding where
+        rest = pc.replace_substring_regex(text, cells, "", max_replacements=1).as_py()
         line = len((raw[: -len(rest)] + b".").splitlines())
         raise InputError(
             f"line {line} has a quotation mark that is not closed properly. Correct it, "
