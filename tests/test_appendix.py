@@ -15,7 +15,7 @@ from rmsens.analysis.explorer import picture
 from rmsens.figures.style import METHODS
 from rmsens.manuscript import tables as listings
 from rmsens.manuscript.methods import assumptions, cited_in, methods_paragraph
-from rmsens.manuscript.report import results_paragraph
+from rmsens.manuscript.report import results_paragraph, verdict
 
 QUICK = {"n_resamples": 100, "rng": 0, "n_jobs": 1}
 LABELS = {"y": r"Cost, 50% of $\oops$", "z": "Drug & diet", "x": r"\input{age}"}
@@ -190,6 +190,19 @@ def test_the_methods_paragraph_cites_what_was_done(data, both, ratio):
     assert "unpublished" in methods_paragraph(both) and "30 clusters" in methods_paragraph(ratio)
     assert "δ" not in methods_paragraph(average)
     assert ["no clusters" in next(assumptions(one)) for one in (both, ratio)] == [True, False]
+
+
+def test_the_verdict_on_an_effect_in_the_untested_direction_says_that_the_test_was_one_sided(data):
+    wrong_way = analyse(data, options={"alternative": "less", "delta": 0})
+    assert wrong_way.study.estimate > 1 and "not significant by a one-sided" in verdict(wrong_way)
+
+
+def test_the_documented_attributes_keep_their_shape(data):
+    study = rmsens.Study(data.assign(half=data.site < 15), "y", "z")
+    analysis = rmsens.analyze(study, lam=2, delta=0, by="half", n_jobs=1)
+    plain, hidden = analysis.effects_by_model
+    assert (plain.model.lam[0], hidden.model.lam[0]) == (1, 2) and hidden is analysis.effects
+    assert analysis.paragraphs[0] == analysis.conclusion["finding"]
 
 
 def test_a_column_named_delta_keeps_its_name(data):

@@ -26,11 +26,12 @@ from typesetting import typeset
 
 import rmsens
 from rmsens.cli.commands import app
+from rmsens.workflow.analyze import Listener, run_analysis
 
 OUTCOME = "<img src=x onerror=alert(1)> $a^$"
 TREATMENT = "__import__('os').mkdir('ran') \"{z}\""
 COVARIATES = ["=1+1", r"50% R&D_\input{x}", "**größe** | [a](b), $\\nope$"]
-LABEL = "</td><script>alert(2)</script>"
+LABEL = "</td><script>alert(2)</script>{{ 7*7 }}"
 QUICK = {"lam": [1, 2], "n_jobs": 1, "progress": False}
 BOUNDS = {"lam": 2, "delta": 0, "n_resamples": 0}
 
@@ -314,6 +315,15 @@ def test_a_report_with_infinite_limits_claims_nothing(tmp_path, sketched):
     assert not re.search(r"\w=|\w_\w|--\w|\blam\b", word)
 
 
+def test_a_warning_in_word_keeps_the_name_of_a_column(tmp_path, sketched):
+    data = make_data().rename(columns={"a": "delta"})
+    data.loc[:4, "delta"] = -999
+    with pytest.warns(rmsens.RmsensWarning, match='"delta"'):
+        rmsens.analyze(rmsens.Study(data, "y", "z", ["delta"]), out=tmp_path, **BOUNDS)
+    word = " ".join(one.text for one in docx.Document(str(tmp_path / "appendix.docx")).paragraphs)
+    assert '"delta" is' in word and '"δ"' not in word
+
+
 def test_a_failed_run_leaves_no_folder(tmp_path):
     with pytest.raises(rmsens.InputError, match="lam must be at least 1"):
         rmsens.analyze(make_study(), lam=0.5, out=tmp_path / "new" / "report")
@@ -337,6 +347,23 @@ class TestWritingAgain:
             rmsens.analyze(make_study(**other), out=tmp_path, **BOUNDS)
         assert contents(tmp_path / "kept-1") == before and not (tmp_path / "data.parquet").exists()
         assert results(rmsens.rerun(tmp_path / "kept-1")) == results(first)
+
+    def test_a_report_that_is_finished_in_the_meantime_is_kept(self, tmp_path):
+        def other_run(_):
+            rmsens.analyze(make_study(effect=2), out=tmp_path, **BOUNDS)
+
+        rmsens.analyze(make_study(), out=tmp_path, **BOUNDS)
+        with pytest.warns(rmsens.RmsensWarning, match="kept-"):
+            run_analysis(make_study(), BOUNDS | {"out": tmp_path}, None, Listener(other_run))
+        kept = json.loads((tmp_path / "kept-2/analysis.json").read_bytes())
+        assert kept["estimate"] == pytest.approx(make_study(effect=2).estimate)
+
+    @pytest.mark.parametrize("text", ['{"data": [1, 2]}', "[1, 2]", "not JSON"])
+    def test_the_users_own_analysis_json_is_set_aside(self, text, tmp_path):
+        (tmp_path / "analysis.json").write_text(text)
+        with pytest.warns(rmsens.RmsensWarning, match="kept-1"):
+            rmsens.analyze(make_study(), out=tmp_path, **BOUNDS)
+        assert (tmp_path / "kept-1/analysis.json").read_text() == text
 
     def test_the_folders_own_data_are_not_lost_by_analysing_them(self, tmp_path, monkeypatch):
         monkeypatch.chdir(tmp_path)

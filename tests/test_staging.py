@@ -1,5 +1,6 @@
 """Writing a folder safely, and running the reproduction's notebooks."""
 
+import errno
 import json
 from pathlib import Path
 
@@ -48,6 +49,38 @@ def test_an_unwritable_subfolder_is_named_before_any_work(tmp_path, monkeypatch)
     monkeypatch.setattr(Path, "touch", refuse)
     with pytest.raises(rmsens.InputError, match=r'tables": Permission denied'), staged(tmp_path):
         pytest.fail("the work began")
+
+
+@pytest.mark.parametrize("number", [errno.ENOLCK, errno.ENOSYS])
+@pytest.mark.filterwarnings("ignore:.*flock")
+def test_a_file_system_without_locks_is_written_to(number, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(number, "No locks")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    with staged(tmp_path) as slow, staged(tmp_path):
+        (slow / "grid.csv").write_text("written")
+    assert (tmp_path / "grid.csv").read_text() == "written"
+
+
+def test_a_file_that_appears_while_a_run_moves_in_is_not_overwritten(tmp_path, monkeypatch):
+    rename = Path.rename
+
+    def meanwhile(source, target):
+        (tmp_path / "b.csv").write_text("theirs")
+        return rename(source, target)
+
+    monkeypatch.setattr(Path, "rename", meanwhile)
+    with pytest.raises(rmsens.InputError, match=r"b\.csv"), staged(tmp_path) as scratch:
+        (scratch / "a.csv").write_text("ours")
+        (scratch / "b.csv").write_text("ours")
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"b.csv": "theirs"}
+
+
+def test_a_notebook_keeps_no_trace_of_its_runner(tmp_path):
+    cell = v4.new_code_cell("import sys; print('50%|###', file=sys.stderr)")
+    (ran,) = runner._execute(v4.new_notebook(cells=[cell]), {}, tmp_path, progress_bar=False).cells
+    assert ran.execution_count and not ran.outputs and "papermill" not in ran.metadata
 
 
 def test_report_parameters_are_checked_before_any_work(tmp_path):

@@ -95,7 +95,7 @@ class Analysis(Record):
     e_value: EValue | None = None
     robustness_value: RobustnessValue | None = None
     contrasts: pd.DataFrame | None = None
-    effects_by_model: dict[tuple[float, float], Effects] = field(default_factory=dict)
+    effects_by_model: tuple[Effects, ...] = ()
     warnings: tuple[str, ...] = ()
     beside: "Analysis | None" = None  # the second of two methods
     report: Path | None = None
@@ -121,7 +121,7 @@ class Analysis(Record):
 
     @property
     def effects(self) -> Effects | None:
-        return next(reversed(self.effects_by_model.values()), None)
+        return self.effects_by_model[-1] if self.effects_by_model else None
 
     @property
     def significant(self) -> bool | None:
@@ -140,8 +140,13 @@ class Analysis(Record):
         return conclude(self)
 
     @property
+    def paragraphs(self) -> list[str]:
+        """The same paragraphs, without their names."""
+        return list(self.conclusion.values())
+
+    @property
     def sentence(self) -> str:
-        return " ".join(self.conclusion.values())
+        return " ".join(self.paragraphs)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -214,7 +219,7 @@ class Analysis(Record):
         return "\n\n".join([*blocks, *warnings, closing])
 
     def _repr_html_(self) -> str:
-        lines = [*self.conclusion.values(), *(f"Warning: {warning}" for warning in self.warnings)]
+        lines = [*self.paragraphs, *(f"Warning: {warning}" for warning in self.warnings)]
         words = "".join(f"<p>{escape(line)}</p>" for line in lines)
         words += "<details><summary>Tables and notes</summary>"
         for heading, table in summary.printed_tables(self).items():
@@ -258,17 +263,17 @@ def _by_one_method(run: MethodRun, settings: dict[str, Any], interval: Interval 
     return replace(found, tipping=tipping, benchmarks=benchmarks)
 
 # %% ../../nbs/analysis/05_analysis.ipynb #99bf1b8a
-def _effects(run: MethodRun, settings: dict[str, Any]) -> dict[tuple[float, float], Effects]:
+def _effects(run: MethodRun, settings: dict[str, Any]) -> tuple[Effects, ...]:
     if not (asked := {name: one for name, one in settings.items() if name in ("by", "outcomes")}):
-        return {}
+        return ()
     if settings["null"] == run.study.is_ratio:  # no effect, on whatever scale each outcome has
         asked["null"] = Options.null
     run, (lam, delta) = run.on(run.study), views.reference_models(settings)[-1]
-    found = {(1.0, 0.0): (plain := run(effects, **asked))}
+    plain = run(effects, **asked)
     delta = delta if all(one.allows_delta for one in plain.studies.values()) else 0.0
-    if (lam, delta) not in found:
-        found[lam, delta] = run(effects, lam=lam, delta=delta, **asked)
-    return found
+    if (lam, delta) == (1, 0):
+        return (plain,)
+    return plain, run(effects, lam=lam, delta=delta, **asked)
 
 
 def _contrasts(run: MethodRun, settings: dict[str, Any]) -> pd.DataFrame | None:

@@ -182,13 +182,13 @@ def _subgroups(analysis: "Analysis") -> Iterator[str]:
     if not analysis.effects or not (total := len(analysis.effects.differences)):
         return
     null = {name: study.is_ratio for name, study in analysis.effects.studies.items()}
-    tables = (one.differences for one in analysis.effects_by_model.values())
+    tables = (one.differences for one in analysis.effects_by_model)
     gaps = (one[["ci_lower", "ci_upper"]].sub(one.outcome.map(null), axis=0) for one in tables)
     plain, *hidden = (((one.ci_lower > 0) | (one.ci_upper < 0)).sum() for one in gaps)
     words = f"Of {total} comparison{'s' if total > 1 else ''} between subgroups, {plain or 'none'} showed "
     words += "a significant difference in the effect with no hidden confounding"
     if plain and hidden:
-        lam, delta = max(analysis.effects_by_model)
+        lam, delta = analysis.effects.model.lam[0], analysis.effects.model.delta[0]
         words += f", and {hidden[0] or 'none'} at lam = {number(lam)}"
         words += f" and delta = {percent(delta)}" if delta else ""
     yield f"{words}."

@@ -44,7 +44,10 @@ def _grid(*methods: "Analysis") -> pd.DataFrame:
 # %% ../../nbs/analysis/04_summary.ipynb #11a1f09d
 def by_model(analysis: "Analysis", name: str) -> pd.DataFrame | None:
     """The "table" or the "differences" of the effects under each model, one above the other."""
-    parts = {model: getattr(one, name) for model, one in analysis.effects_by_model.items()}
+    parts = {
+        (one.model.lam[0], one.model.delta[0]): getattr(one, name)
+        for one in analysis.effects_by_model
+    }
     return stacked(parts, "lam", "delta") if parts else None
 
 
@@ -53,7 +56,7 @@ def _effects(analysis: "Analysis") -> dict[str, pd.DataFrame]:
         return {}
     table = analysis.effects.table.fillna({"by": "", "level": "all"})
     shown = ["outcome", "by", "level", "n", "estimate", "ci_lower", "ci_upper", "tipping_lam"]
-    lam, delta = max(analysis.effects_by_model)
+    lam, delta = analysis.effects.model.lam[0], analysis.effects.model.delta[0]
     model = f"lam = {number(lam)} and delta = {percent(delta)}"
     return {f"Every outcome and subgroup, with simultaneous limits at {model}": table[shown]}
 
@@ -123,7 +126,7 @@ def full_blocks(analysis: "Analysis") -> list[str]:
     """The full summary: every paragraph, table and note."""
     tables = [f"{heading}\n{table!r}" for heading, table in printed_tables(analysis).items()]
     notes = (textwrap.fill(note, 88, subsequent_indent="  ") for note in analysis.notes)
-    return [*map(wrapped, analysis.conclusion.values()), *tables, "\n".join(notes)]
+    return [*map(wrapped, analysis.paragraphs), *tables, "\n".join(notes)]
 
 # %% ../../nbs/analysis/04_summary.ipynb #ec09b476
 FORMAT_VERSION = 2

@@ -108,15 +108,18 @@ def horizon_table(analysis: "Analysis", horizon: float) -> pd.DataFrame:
     """The estimate, bounds and pointwise limits at multiples of the study's own `horizon`."""
     tables = {}
     for multiple in (0.25, 0.5, 0.75, 1, 1.25, 1.5):
-        try:
-            study = analysis.study.changed(horizon=multiple * horizon)
-        except InputError:
-            continue
-        if multiple <= 1 or set(study.warnings) <= set(analysis.study.warnings):
-            run = analysis.run if multiple == 1 else analysis.run.on(study).resampled()
-            models = reference_models(analysis.settings)
-            grids = [
-                run(sensitivity_grid, lam=lam, delta=delta, **FAST_SOLVER) for lam, delta in models
-            ]
-            tables[multiple * horizon, run.study.estimate] = pd.concat(one.table for one in grids)
+        run = analysis.run
+        if multiple != 1:
+            try:
+                study = run.study.changed(horizon=multiple * horizon)
+            except InputError:
+                continue
+            if multiple > 1 and set(study.warnings) - set(run.study.warnings):
+                continue
+            run = run.on(study).resampled()
+        models = reference_models(analysis.settings)
+        grids = [
+            run(sensitivity_grid, lam=lam, delta=delta, **FAST_SOLVER) for lam, delta in models
+        ]
+        tables[multiple * horizon, run.study.estimate] = pd.concat(one.table for one in grids)
     return stacked(tables, "horizon", "estimate")

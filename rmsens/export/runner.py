@@ -129,6 +129,15 @@ class _ProgressRelay(io.TextIOBase):
 logging.getLogger("papermill").addFilter(lambda one: "Kernel died" not in one.getMessage())
 
 
+def _tidy(cell: Any) -> None:
+    """Keep each warning once, and no trace of papermill or of a progress bar."""
+    cell.metadata.pop("papermill", None)
+    for output in [one for one in cell.get("outputs", ()) if one.get("name") == "stderr"]:
+        output.text = "\n".join(dict.fromkeys(re.findall(r"(?m)^Warning: .*", output.text)))
+        if not output.text:
+            cell.outputs.remove(output)
+
+
 def _execute(notebook: Any, parameters: dict[str, Any], folder: Path, **options: Any) -> Any:
     """`notebook` after papermill has run it in `folder`, with these `options`."""
     notebook.cells.insert(0, _first_cell())
@@ -148,9 +157,8 @@ def _execute(notebook: Any, parameters: dict[str, Any], folder: Path, **options:
     except DeadKernelError:
         raise MemoryError("the process that writes the report was killed") from None
     del executed.cells[0], executed.metadata["papermill"]
-    for output in (one for cell in executed.cells for one in cell.get("outputs", ())):
-        if output.get("name") == "stderr":  # keep each warning once, and no trace of a progress bar
-            output.text = "\n".join(dict.fromkeys(re.findall(r"(?m)^Warning: .*", output.text)))
+    for cell in executed.cells:
+        _tidy(cell)
     return executed
 
 # %% ../../nbs/export/05_runner.ipynb #bc20fc8f

@@ -14,7 +14,7 @@ import os
 import secrets
 import shutil
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -36,10 +36,8 @@ def _earlier(out: Path) -> dict[str, str]:
         listed = dict(json.loads((out / _MANIFEST).read_bytes()))
     except (OSError, ValueError, TypeError):
         return {}
-    inside = (
-        name for name in listed if (out / name).resolve() == out / name and not Path(name).anchor
-    )
-    return {name: listed[name] for name in inside if (out / name).is_file()}
+    files = (name for name in listed if (out / name).is_file() and not Path(name).anchor)
+    return {name: listed[name] for name in files if (out / name).resolve() == out / name}
 
 # %% ../../nbs/export/04_staging.ipynb #58d03cee
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -58,12 +56,14 @@ def _trying_to(action: str, remedy: str = "Choose another folder.") -> Iterator[
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:
-    """Make all these renames, or none."""
+    """Make all these renames, or none, and overwrite nothing."""
     remedy = "If another program has it open, close it there. Otherwise choose another folder."
     with ExitStack() as undo:
         for source, target in moves:
             with _trying_to(f'write to "{target.parent.name}"'):
                 target.parent.mkdir(parents=True, exist_ok=True)
+            if target != source and target.exists():
+                raise InputError(f'another program has just written "{target}". Run this again.')
             undo.callback(_move_back, source, target)
             with _trying_to(f'replace "{source.name}"', remedy):
                 source.rename(target)
@@ -121,6 +121,9 @@ def discard_unfinished() -> None:
         _discard(scratch)
 
 # %% ../../nbs/export/04_staging.ipynb #9a0f64bd
+_NO_LOCK = (OSError, NotImplementedError)  # the lock is held, or the file system has none
+
+
 @contextmanager
 def _scratch_in(out: Path) -> Iterator[Path]:
     """Yield a new, locked folder in `out`, after removing those of runs that were killed."""
@@ -134,13 +137,13 @@ def _scratch_in(out: Path) -> Iterator[Path]:
             _unfinished[scratch] = [path for path in scratch.parents if not path.exists()]
             out.mkdir(parents=True, exist_ok=True)
             for other in out.glob(".rmsens-" + 8 * "[0-9a-f]"):
-                with suppress(OSError):  # its lock is held, so its run is still going
+                with suppress(*_NO_LOCK):  # its run may still be going
                     with FileLock(other / "lock", blocking=False):
                         pass
                     shutil.rmtree(other)
+            with suppress(*_NO_LOCK):  # a file system without locks is still good for a report
+                cleanup.enter_context(FileLock(scratch / "lock", blocking=False))
             (scratch / "new").mkdir(parents=True)
-        with suppress(OSError):  # a file system without locks is still good for a report
-            cleanup.enter_context(FileLock(scratch / "lock"))
         yield scratch
 
 # %% ../../nbs/export/04_staging.ipynb #d64209fd
@@ -161,10 +164,11 @@ def _lack_of_space(error: BaseException | None) -> int | None:
 
 # %% ../../nbs/export/04_staging.ipynb #00e26065
 @contextmanager
-def staged(out: str | Path, keep: bool = False) -> Iterator[Path]:
+def staged(out: str | Path, keep: Callable[[], bool] = lambda: False) -> Iterator[Path]:
     """Yield a scratch folder whose files replace the last run's in `out`, on success only.
 
-    With `keep`, all the last run's files are set aside, and none is deleted.
+    If `keep()` is true, all the last run's files are set aside, and none is deleted. It is asked at
+    the end, because another run may finish in the meantime.
     """
     folder = Path(out).expanduser().resolve()
     try:
@@ -172,7 +176,7 @@ def staged(out: str | Path, keep: bool = False) -> Iterator[Path]:
             _check_replaceable(folder)
             yield scratch / "new"
             with _moving:
-                _publish(scratch / "new", scratch / "old", folder, keep)
+                _publish(scratch / "new", scratch / "old", folder, keep())
     except Exception as error:
         if (number := _lack_of_space(error)) is None:
             raise

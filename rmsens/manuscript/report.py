@@ -8,7 +8,7 @@ __all__ = ['TITLE', 'for_readers', 'results_paragraph', 'verdict', 'key_numbers'
 # %% ../../nbs/manuscript/03_report.ipynb #260016c7
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ import pandas as pd
 from ..analysis import phrases
 from ..analysis.analysis import Analysis
 from ..analysis.conclusion import estimate_words, null_words
-from ..analysis.phrases import in_symbols, typeset
+from ..analysis.phrases import in_symbols, outside_quotes, typeset
 from ..analysis.settings import strict
 from ..analysis.views import horizon_table
 from ..core.errors import collect_warnings
@@ -34,11 +34,22 @@ def _signed(words: str) -> str:
     return re.sub(r"(?<= )-(?=\d)", "−", words)
 
 
-def for_readers(warning: str) -> str:
+def _users_words(analysis: Analysis) -> set[str]:
+    """Every word in the arguments of the analysis that name columns, levels and labels."""
+    further = [analysis.settings.get(name) for name in ("by", "outcomes")]
+    return set(re.findall(r"\w+", str([*analysis.model.values(), further])))
+
+
+def for_readers(warning: str, taken: Collection[str] = ()) -> str:
     """A warning without its advice on arguments and flags, which is for the analyst alone."""
-    first, *rest = re.split(r"(?<=\.) (?=[A-Z])", warning)
-    kept = [one for one in rest if not re.search(r"\w=|--\w|\w_\w", one)]
-    return in_symbols(" ".join([re.sub(r"(?<=\w)=(?=\S)", " ", first), *kept]))
+
+    def is_advice(sentence: str) -> bool:
+        code = re.findall(r'"[^"]*"|(\w+=|--\w|\w+_\w+)', sentence)
+        return any(one and one not in taken for one in code)
+
+    first, *rest = outside_quotes(r"(?<=\.) (?=[A-Z])", "\0", warning).split("\0")
+    first = outside_quotes(r"(?<=\w)=(?=\S)", " ", first)
+    return in_symbols(" ".join([first, *(one for one in rest if not is_advice(one))]), taken)
 
 
 def _conclusion(analysis: Analysis) -> dict[str, str]:
@@ -58,7 +69,8 @@ def verdict(analysis: Analysis) -> str:
     study, null, at = analysis.study, _signed(null_words(analysis)), analysis.tipping
     if analysis.significant is False:
         compared = f"{phrases.measure_words(study)} {' and '.join(phrases.arm_names(study))}"
-        words = "The result is not significant, even with no hidden confounding."
+        test = "" if analysis.settings["alternative"] == "two-sided" else " by a one-sided test"
+        words = f"The result is not significant{test}, even with no hidden confounding."
         return f"{words} Comparing {compared}, the data cannot rule out {null}."
     words = f"T{phrases.direction_words(study)[1:]}."
     if at is None:
@@ -212,11 +224,11 @@ def _page(analysis: Analysis, exhibits: Exhibits, show_rows: bool, **words: Any)
 def render(analysis: Analysis, folder: Path, show_rows: bool, closing: str) -> None:
     """Write the report of `analysis` in `folder`. Its page ends with the sentence `closing`."""
     exhibits, paragraph = Exhibits(folder), methods.methods_paragraph(analysis)
-    cited = methods.cited_in(paragraph)
+    cited, taken = methods.cited_in(paragraph), _users_words(analysis)
     text: dict[str, list[Any]] = {
         "Methods": [paragraph],
         "Results": [results_paragraph(analysis)],
-        "Warnings from the software": [*map(for_readers, analysis.warnings)],
+        "Warnings from the software": [for_readers(one, taken) for one in analysis.warnings],
         "Assumptions": [*methods.assumptions(analysis)],
         "References": [*map(methods.reference, cited)],
     }

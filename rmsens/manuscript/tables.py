@@ -196,7 +196,7 @@ def contrasts_listing(analysis: Analysis, table: pd.DataFrame) -> Listing:
 # %% ../../nbs/manuscript/02_tables.ipynb #9f16e78a
 def _by_outcome(analysis: Analysis, name: str, part: str, labels: dict[str, Any]) -> Listing:
     """The `part` "table" or "differences" of the effects, with each outcome's name and digits."""
-    plain, writers = analysis.effects_by_model[1, 0], {}
+    plain, writers = analysis.effects_by_model[0], {}
     for row in plain.table[plain.table.by.isna()].itertuples():
         study = plain.studies[row.outcome]
         places = phrases.effect_places(study, row.ci_lower, row.ci_upper)

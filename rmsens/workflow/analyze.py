@@ -58,11 +58,12 @@ def study_checksum(study: Study, *extras: Any) -> str:
 
 
 def stored_json(folder: Path) -> dict[str, Any]:
-    """The contents of the `analysis.json` in `folder`. They are empty if it has none that can be read."""
+    """The contents of the `analysis.json` in `folder`. They are empty unless rmsens wrote it."""
     try:
-        return dict(json.loads((folder / "analysis.json").read_bytes()))
+        stored = dict(json.loads((folder / "analysis.json").read_bytes()))
     except (OSError, ValueError, TypeError):
         return {}
+    return stored if stored.get("format_version") and stored.get("settings") else {}
 
 # %% ../../nbs/workflow/01_analyze.ipynb #356de31c
 def report_notebook(analysis: Analysis, source: Source) -> str:
@@ -112,7 +113,11 @@ def run_analysis(
         return analysis
     out = Path(arguments["out"]).expanduser()
     checksum = study_checksum(study, settings.get("by"), settings.get("outcomes"))
-    with staged(out, keep=(stored_json(out).get("data") or {}).get("study") != checksum) as folder:
+
+    def holds_another_study() -> bool:
+        return (stored_json(out).get("data") or {}).get("study") != checksum
+
+    with staged(out, keep=holds_another_study) as folder:
         analysis = compute(settings, runs, listener.on_finding)
         data, stored = used_data(analysis), out.resolve() / DATA_FILE
         source = source or source_of(data)

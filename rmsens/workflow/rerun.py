@@ -75,8 +75,7 @@ def _compare(study: Study, stored: dict[str, Any], is_known: bool) -> None:
 # %% ../../nbs/workflow/02_rerun.ipynb #b9c6bcff
 def _read(folder: Path) -> dict[str, Any]:
     """The stored JSON, in today's format."""
-    stored = stored_json(folder)
-    if not (stored.get("format_version") and stored.get("settings")):
+    if not (stored := stored_json(folder)):
         raise InputError(f'"{folder}" is not a report: it has no analysis.json that can be read.')
     if stored["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise InputError(f'"{folder}" was written by a later release of rmsens. Upgrade rmsens.')
