@@ -294,6 +294,7 @@ def test_the_first_screen_has_the_figure_and_nothing_is_cut_off_on_paper(hostile
     page.emulate_media(media="print")
     page.set_viewport_size({"width": 658, "height": 980})  # A4, less its margins
     assert page.evaluate("document.documentElement.scrollWidth") <= 658
+    assert b"file:" not in page.pdf()  # a link would give away the author's path
 
 
 def test_a_one_sided_report_on_the_treated_has_no_curve_or_map(tmp_path, sketched):
