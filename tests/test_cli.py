@@ -23,8 +23,7 @@ from typer.testing import CliRunner
 
 import rmsens
 from rmsens.cli.commands import app
-from rmsens.core.arguments import GRID, OPTIONS
-from rmsens.core.arguments import STUDY as STUDY_ARGUMENTS
+from rmsens.core.arguments import GRID, OPTIONS, STUDY as STUDY_ARGUMENTS
 
 RMSENS = [sys.executable, "-c", "from rmsens.cli.commands import main; main()"]
 STUDY = "analyze study.csv --outcome y --treatment z --covariates age,site"

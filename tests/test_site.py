@@ -77,7 +77,7 @@ def check_reference(site):
 
 
 def check_mathematics(page, site):
-    for name in ["docs/notation", "nbs/book/09_tightening", "nbs/paper/01_linear"]:
+    for name in ["docs/notation", "nbs/book/09_tightening", "nbs/paper/00_linear"]:
         page.goto((site / f"{name}.html").as_uri())
         page.evaluate("MathJax.startup.promise")
         formulas = page.locator("article .math").count()

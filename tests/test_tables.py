@@ -12,8 +12,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 import rdata
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_array_equal
 from rdata.conversion import ConverterFromPythonToR, to_r
 from rdata.parser import RObjectType
