@@ -8,6 +8,7 @@ __all__ = ['MAX_SEQUENCE', 'Names', 'tokens_of', 'is_name', 'syntax_tree', 'Eval
 # %% ../../nbs/design/04_expressions.ipynb #cb10cae8
 import ast
 import keyword
+import math
 import operator
 import re
 from collections.abc import Callable, Hashable, Iterator
@@ -263,7 +264,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "range": _range,
     "abs": lambda x: np.abs(for_arithmetic(x)),
     "sqrt": lambda x: np.sqrt(for_arithmetic(x)),
-    "log": lambda x, base=np.e: np.log(for_arithmetic(x)) / np.log(base),
+    "log": lambda x, base=math.e: np.log(for_arithmetic(x)) / np.log(base),
 }
 
 # %% ../../nbs/design/04_expressions.ipynb #eb5e4ae5
