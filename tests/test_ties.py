@@ -68,8 +68,12 @@ def assert_reached(program, found):
     assert_allclose(chosen @ problem.gain / denominator, found.value, atol=1e-8)
 
 
+# Here the optimum rests on a few light units, where rounding error in a step can break the constraints.
+EXTREME_SEEDS = [379, 581, 626, 707, 1271, 1438, 1464]
+
+
 @pytest.mark.parametrize("outcome", OUTCOMES)
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", [*range(30), *EXTREME_SEEDS])
 def test_small_tied_programs_close_their_gap_and_equal_highs(outcome, seed):
     rng = np.random.default_rng([seed, list(OUTCOMES).index(outcome)])
     n, estimand = rng.choice([150, 300]), rng.choice(["overlap"] * 6 + ["ate", "att"])

@@ -177,7 +177,8 @@ def _direction(program: SimplexProgram, at: Point, system: Newton, dx: Vector) -
     for j in range(len(dx)):
         dx[j] -= system.ratios[j] * dz[j]
     d_free[0], d_free[1] = (unmet - inner(system.pull, dy)) / system.kappa, -at.free[1]
-    _centre(starts, system, dx, d_free[0], shifts)
+    for _ in range(2):  # D grows huge, so the second pass removes the first one's rounding error
+        _centre(starts, system, dx, d_free[0], shifts)
     for u in range(len(shifts)):
         dz[starts[-1] + u] += shifts[u]
         for j in range(starts[u], starts[u + 1]):
