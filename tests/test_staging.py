@@ -94,7 +94,7 @@ def test_report_parameters_are_checked_before_any_work(tmp_path):
 def test_work_in_the_kernel_goes_to_the_callers_cluster(tmp_path, monkeypatch):
     from distributed import LocalCluster
 
-    from rmsens.core.parallel import on_cluster
+    from rmsens.core.parallel import _hold, on_cluster
 
     spec = tmp_path / "kernels" / "python3" / "kernel.json"  # a registered kernel must not matter
     spec.parent.mkdir(parents=True)
@@ -111,3 +111,4 @@ def test_work_in_the_kernel_goes_to_the_callers_cluster(tmp_path, monkeypatch):
             notebook = v4.new_notebook(cells=[v4.new_code_cell(code)])
             executed = runner._execute(notebook, {}, tmp_path, progress_bar=False)
         assert executed.cells[0].outputs[0].text.split() == list(cluster.scheduler.workers)
+        assert _hold.holders == 0, "the worker, which is in this process, must put BLAS back"

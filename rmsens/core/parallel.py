@@ -106,10 +106,10 @@ _this_thread = threading.local()
 
 
 class _Run:
-    """One call of `run_tasks`: the process that made it, and whether it has ended."""
+    """One call of `run_tasks`, and whether it has ended."""
 
     def __init__(self) -> None:
-        self.process, self.ended = os.getpid(), False
+        self.ended = False
         self.outer: _Run | None = getattr(_this_thread, "run", None)  # a task may run tasks
 
 
@@ -137,13 +137,11 @@ def plain_interrupts() -> Iterator[None]:
 
 # %% ../../nbs/core/03_parallel.ipynb #7d25fcc4
 def _task(run: _Run, function: Callable[..., Any], item: Any, rebuild: Any, *parts: Any) -> Any:
-    if run.process != os.getpid():
-        one_blas_thread()  # never undone, since a worker's other threads are running tasks too
     # If a cluster has shrunk to one core, joblib runs the task here, and futures arrive as they are.
     values = [part.result() if type(part).__name__ == "Future" else part for part in parts]
     before, _this_thread.run = getattr(_this_thread, "run", None), run
     try:
-        with collect_warnings() as found:
+        with collect_warnings() as found, one_blas_thread():  # this may be another process
             return function(rebuild(values), item), found
     finally:
         _this_thread.run = before
