@@ -141,13 +141,14 @@ def greedy_aim(at: Point) -> Vector:
 
 
 @subroutine
-def corrected_aim(at: Point, trial: Point, gap: float) -> Vector:
+def corrected_aim(at: Point, trial: Point, gap: float, cautious: bool) -> Vector:
     """The change in `x` to aim for, given the `trial` direction that the greedy aim led to."""
     primal, dual = _step_length(at.x, trial.x, 1.0), _step_length(at.z, trial.z, 1.0)
     aim, left = np.empty(len(at.x)), 0.0
     for j in range(len(aim)):
         left += (at.x[j] + primal * trial.x[j]) * (at.z[j] + dual * trial.z[j])
-    eta, trust = min(left / gap, 1.0) ** 2 * gap / len(aim), min(1.0, 2 * min(primal, dual))
+    power, trust = (2, min(1.0, 2 * min(primal, dual))) if cautious else (3, 1.0)
+    eta = min(left / gap, 1.0) ** power * gap / len(aim)
     for j in range(len(aim)):
         aim[j] = (eta - trust * trial.x[j] * trial.z[j]) / at.z[j] - at.x[j]
     return aim

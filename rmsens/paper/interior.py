@@ -130,7 +130,8 @@ def take_steps(program: BoxProgram, at: Point, floor: float, steps: int) -> bool
             return True
         system = _newton_system(program, at)
         trial = _direction(program, system, missing, greedy_aim(at))
-        advance(at, _direction(program, system, missing, corrected_aim(at, trial, gap)), 0.998)
+        aim = corrected_aim(at, trial, gap, False)
+        advance(at, _direction(program, system, missing, aim), 0.998)
     return False
 
 # %% ../../nbs/paper/02_interior.ipynb #c9bb7bd3

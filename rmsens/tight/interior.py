@@ -199,7 +199,7 @@ def take_steps(program: SimplexProgram, at: Point, first: int, last: int) -> boo
             return True
         system = _newton_system(program, at)
         trial = _direction(program, at, system, greedy_aim(at))
-        move = _direction(program, at, system, corrected_aim(at, trial, gap))
+        move = _direction(program, at, system, corrected_aim(at, trial, gap, True))
         advance(at, move, 0.9 if step > 20 and gap > 1e-7 else 0.995)
     return False
 
