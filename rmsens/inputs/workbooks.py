@@ -19,7 +19,6 @@ from zipfile import ZipFile
 
 import numpy as np
 import pandas as pd
-from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from .files import TableFile, check_limits, check_spread, choose_table
 
@@ -109,6 +108,8 @@ def _page(book: Any, file: TableFile, name: str) -> Any:
 
 
 def _holds_a_table(book: Any, file: TableFile, about: Any) -> bool:
+    from python_calamine import SheetTypeEnum, SheetVisibleEnum
+
     if (about.typ, about.visible) != (SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible):
         return False
     page = _page(book, file, about.name)
@@ -117,6 +118,8 @@ def _holds_a_table(book: Any, file: TableFile, about: Any) -> bool:
 # %% ../../nbs/inputs/06_workbooks.ipynb #2d09e2fb
 def read_workbook(file: TableFile) -> pd.DataFrame:
     """The grid of one sheet, indexed by the row numbers that the spreadsheet shows."""
+    from python_calamine import CalamineWorkbook  # here, so that other formats never need it
+
     # Recent versions announce a change in how merged cells are loaded, which we do not use.
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         if is_archive := file.raw.startswith(b"PK"):
