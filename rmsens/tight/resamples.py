@@ -91,11 +91,11 @@ class ResampleSolver:
         self._values: dict[int, float] = {}
 
     def _prepare(self, index: int) -> tuple[CaseWeights, list[WarmStart]]:
-        # For a difference, a resample's dual variables are within about sqrt(d / n) of the sample's, and with
-        # ties a round that may go further overshoots. Those of a ratio can change by any factor.
+        # For a difference, a resample's dual variables are within about max|y| sqrt(d / n) of the sample's,
+        # and with ties a round that may go further overshoots. Those of a ratio can change by any factor.
         sample, typical = self.side.sample, self.duals.starts
-        n, d = sample.balanced.shape
-        radius = 1.0 if sample.is_ratio else 0.75 * math.sqrt(max(d, 16) / n)
+        (n, d), largest = sample.balanced.shape, float(np.abs(sample.outcome).max())
+        radius = 1.0 if sample.is_ratio else min(1.0, 0.75 * largest * math.sqrt(max(d, 16) / n))
         pairs = zip(self._own.get(index, typical), typical, strict=True)
         starts = [WarmStart(own.duals, usual.inverse, radius) for own, usual in pairs]
         return drawn_weights(self.draws, self.side, index), starts
