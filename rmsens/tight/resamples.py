@@ -89,15 +89,16 @@ class ResampleSolver:
         self.draws, self.side, self.duals, self.gap = draws, side, duals, 0.0
         self._own: dict[int, Sequence[Maximum | WarmStart]] = {}
         self._values: dict[int, float] = {}
-
-    def _prepare(self, index: int) -> tuple[CaseWeights, list[WarmStart]]:
         # For a difference, a resample's dual variables are within about max|y| sqrt(d / n) of the sample's,
         # and with ties a round that may go further overshoots. Those of a ratio can change by any factor.
-        sample, typical = self.side.sample, self.duals.starts
-        (n, d), largest = sample.balanced.shape, float(np.abs(sample.outcome).max())
-        radius = 1.0 if sample.is_ratio else min(1.0, 0.75 * largest * math.sqrt(max(d, 16) / n))
+        (n, d), largest = side.sample.balanced.shape, float(np.abs(side.sample.outcome).max())
+        distance = 0.75 * largest * math.sqrt(max(d, 16) / n)
+        self._radius = 1.0 if side.sample.is_ratio else min(1.0, distance)
+
+    def _prepare(self, index: int) -> tuple[CaseWeights, list[WarmStart]]:
+        typical = self.duals.starts
         pairs = zip(self._own.get(index, typical), typical, strict=True)
-        starts = [WarmStart(own.duals, usual.inverse, radius) for own, usual in pairs]
+        starts = [WarmStart(own.duals, usual.inverse, self._radius) for own, usual in pairs]
         return drawn_weights(self.draws, self.side, index), starts
 
     def tighten(self, indices: Indices, bounds: Matrix, rank: int) -> Vector:
